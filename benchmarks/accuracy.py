@@ -13,9 +13,9 @@ from typing import NamedTuple
 import common
 
 import bobop
-from bobop import shipped
 from bobop.analysis.errors import compare, statistics
-from bobop.data.survey import fingerprint
+from bobop.data.checks.survey import fingerprint
+from bobop.storage import shipped
 
 
 class Case(NamedTuple):

@@ -19,7 +19,7 @@ from ase.build import bulk
 
 import bobop
 import bobop.lammps
-from bobop import shipped
+from bobop.storage import shipped
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA, WORK = ROOT.parent / "shared" / "data", ROOT / "build" / "benchmarks"

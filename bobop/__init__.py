@@ -1,7 +1,10 @@
 """The body-ordered bond-order potential: fit it to DFT data, then run dynamics with it."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from bobop.support.moved import OldNames
 
 if TYPE_CHECKING:
     from bobop.calculator import BOBOPCalculator
@@ -9,7 +12,7 @@ if TYPE_CHECKING:
     from bobop.errors import InputError
     from bobop.graph import Graph
     from bobop.model import BOBOP, load
-    from bobop.prediction import Prediction
+    from bobop.model.prediction import Prediction
     from bobop.registry import register
     from bobop.training import fit
 
@@ -26,13 +29,15 @@ __all__ = [
     "register",
 ]
 
+sys.meta_path.append(OldNames())
+
 # Imported on first use, so that running a saved model never pays for torch.
 _HOMES = {
     "BOBOP": "model",
     "BOBOPCalculator": "calculator",
     "Graph": "graph",
     "InputError": "errors",
-    "Prediction": "prediction",
+    "Prediction": "model.prediction",
     "fit": "training",
     "load": "model",
     "read_dataset": "data",

@@ -16,8 +16,8 @@ from helpers import TINY, random_model
 import bobop
 from bobop import InputError, analysis
 from bobop.analysis.crystals import STRUCTURES, shortest_bond
-from bobop.analysis.defects import slab
 from bobop.analysis.molecules import largest_molecule
+from bobop.analysis.properties.defects import slab
 from bobop.bonds import find_bonds
 
 KNOWN = {  # the space group and the number of nearest neighbours

@@ -10,7 +10,7 @@ from helpers import emt_frames, evaluate, python, random_model
 
 import bobop
 from bobop.storage import ModelFile
-from bobop.training.pruning import prune
+from bobop.training.start.pruning import prune
 
 SMALL = "epochs = 3\n[architecture]\nnmax = 2\nlmax = 1\npmax = 2\n"
 

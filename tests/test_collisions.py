@@ -10,7 +10,7 @@ from helpers import emt_frames
 
 import bobop
 from bobop.data.labels import Labels
-from bobop.training.collisions import _repulsion, collisions
+from bobop.training.data.collisions import _repulsion, collisions
 
 ETHANE = Path(__file__).parent.parent / "examples" / "ethane.xyz"
 

@@ -9,7 +9,7 @@ from helpers import FILES, TINY, assert_same_model, emt_frames, evaluate, quick_
 
 import bobop
 from bobop import InputError
-from bobop.training.monitor import Monitor
+from bobop.training.outputs.monitor import Monitor
 
 
 @pytest.fixture(scope="module")

@@ -27,11 +27,11 @@ from hypothesis import strategies as st
 from bobop import BOBOPCalculator, InputError, blocks, engine, heads
 from bobop.analysis.dynamics import draw_velocities
 from bobop.testing.structures import sample_structures
-from bobop.training.examples import Batch
-from bobop.training.loss import Emphasis
-from bobop.training.objective import EngineObjective, Objective
+from bobop.training.data.examples import Batch
+from bobop.training.optimiser.loss import Emphasis
+from bobop.training.optimiser.objective import EngineObjective, Objective
+from bobop.training.optimiser.team import Team
 from bobop.training.settings import Settings
-from bobop.training.team import Team
 
 VARIANTS = [
     {},

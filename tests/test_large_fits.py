@@ -6,7 +6,8 @@ import pytest
 from helpers import assert_same_model, python, quick_fit
 
 import bobop
-from bobop import InputError, spool
+from bobop import InputError
+from bobop.support import spool
 
 CONFIG = """
 dtype = "float64"

@@ -10,9 +10,9 @@ from helpers import TINY, assert_same_results, emt_frames, evaluate, random_mode
 
 import bobop
 from bobop import Graph, heads
-from bobop.certificate import certify
+from bobop.model.certificate import certify
 from bobop.storage import read_members
-from bobop.training.extension import with_zbl_core
+from bobop.training.start.extension import with_zbl_core
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -4,7 +4,7 @@ import pytest
 import torch
 from helpers import TINY, random_model
 
-from bobop import segments
+from bobop.support import segments
 from bobop.testing.structures import sample_structures
 
 torch_scatter = pytest.importorskip(

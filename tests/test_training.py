@@ -25,18 +25,18 @@ from helpers import (
 
 import bobop
 from bobop import InputError
-from bobop.training.budget import Budget
-from bobop.training.checkpoint import Checkpoint
 from bobop.training.config import read_config
-from bobop.training.examples import Batch, Examples
-from bobop.training.linear import solve_linear
-from bobop.training.loss import Emphasis
-from bobop.training.monitor import Monitor
-from bobop.training.objective import EngineObjective, Objective
+from bobop.training.data.examples import Batch, Examples
+from bobop.training.data.split import split_frames
+from bobop.training.optimiser.budget import Budget
+from bobop.training.optimiser.linear import solve_linear
+from bobop.training.optimiser.loss import Emphasis
+from bobop.training.optimiser.objective import EngineObjective, Objective
+from bobop.training.optimiser.team import Team
+from bobop.training.outputs.checkpoint import Checkpoint
+from bobop.training.outputs.monitor import Monitor
 from bobop.training.settings import Settings, seconds
-from bobop.training.split import split_frames
-from bobop.training.start import bond_lengths, default_changes
-from bobop.training.team import Team
+from bobop.training.start.values import bond_lengths, default_changes
 
 
 def loss_of(model, batch):

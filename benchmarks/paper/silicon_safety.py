@@ -11,7 +11,7 @@ from bobop import analysis
 from bobop.analysis import dynamics
 from bobop.analysis.crystals import shortest_bond
 from bobop.bonds import find_bonds
-from bobop.certificate import certify
+from bobop.model.certificate import certify
 from bobop.storage import read_members
 
 CRYSTALS = ("diamond", "fcc", "bcc", "sc")

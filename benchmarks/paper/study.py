@@ -19,7 +19,7 @@ from bobop.analysis import Curve, dynamics
 from bobop.analysis.crystals import bare
 from bobop.analysis.errors import compare, statistics
 from bobop.analysis.molecules import BONDED, covalent_bonds
-from bobop.data.survey import fingerprint
+from bobop.data.checks.survey import fingerprint
 
 BROKEN = 2.0  # times the sum of the covalent radii
 

@@ -9,7 +9,7 @@ from benchmarks.paper.study import Study, exact, integrity, print_figures, rmses
 from bobop import analysis
 from bobop.analysis.curves import energy_of
 from bobop.analysis.molecules import far_side
-from bobop.data.survey import fingerprint
+from bobop.data.checks.survey import fingerprint
 
 # The atoms of the three dihedral angles, in the order that Kovács et al.'s files have them.
 ALPHA, BETA, GAMMA = (4, 1, 5, 13), (1, 5, 13, 14), (5, 13, 14, 18)

@@ -11,15 +11,15 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from bobop.analysis.crystals import crystal
     from bobop.analysis.curves import Curve, bond_order_curve, cohesive_curve, dimer_curve
-    from bobop.analysis.defects import decohesion_curve, surface_energy, vacancy_energy
     from bobop.analysis.dispersion import with_dispersion
-    from bobop.analysis.elasticity import elastic_constants, equation_of_state
-    from bobop.analysis.liquids import adf, diffusion_constant, rdf
     from bobop.analysis.molecules import bond_scan, dihedral_scan
+    from bobop.analysis.properties.defects import decohesion_curve, surface_energy, vacancy_energy
+    from bobop.analysis.properties.elasticity import elastic_constants, equation_of_state
+    from bobop.analysis.properties.liquids import adf, diffusion_constant, rdf
+    from bobop.analysis.properties.shock import hugoniot
+    from bobop.analysis.properties.vibrations import normal_modes, phonon_bands
     from bobop.analysis.relaxation import Relaxed, relax
     from bobop.analysis.search import random_structures, structure_search
-    from bobop.analysis.shock import hugoniot
-    from bobop.analysis.vibrations import normal_modes, phonon_bands
 
 __all__ = [
     "Curve",
@@ -48,12 +48,15 @@ __all__ = [
 ]
 
 # Imported on first use, as every command imports this package, and few need scipy or phonopy.
-_MODULES = "crystals curves defects dispersion elasticity liquids molecules relaxation search shock"
+_MODULES = (
+    *("crystals", "curves", "dispersion", "molecules", "relaxation", "search"),
+    *(f"properties.{name}" for name in ("defects", "elasticity", "liquids", "shock", "vibrations")),
+)
 
 
 def __getattr__(name: str) -> Any:
     if name in __all__:
-        for module in (*_MODULES.split(), "vibrations"):
+        for module in _MODULES:
             if hasattr(found := import_module(f"bobop.analysis.{module}"), name):
                 return getattr(found, name)
     raise AttributeError(f"module 'bobop.analysis' has no attribute {name!r}")

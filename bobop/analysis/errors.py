@@ -12,7 +12,7 @@ from ase import Atoms, units
 from ase.calculators.calculator import BaseCalculator
 
 from bobop.data.labels import Array, Labels, config_type, for_each
-from bobop.tables import table
+from bobop.support.terminal import table
 
 log = logging.getLogger("bobop")
 

@@ -9,7 +9,7 @@ from bobop.blocks._arguments import element_count
 from bobop.blocks.protocols import AngularBasis, Cutoff, RadialBasis
 from bobop.graph import Graph
 from bobop.registry import register
-from bobop.segments import segment_sum
+from bobop.support.segments import segment_sum
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from bobop.blocks.atom_basis import Environment
 from bobop.blocks.cartesian import CartesianBasis
 from bobop.blocks.symmetrizer import EdgeSymmetrizer
 from bobop.registry import register
-from bobop.segments import segment_sum
+from bobop.support.segments import segment_sum
 
 
 @register("bobop.DistinctSymmetrizer")

@@ -23,7 +23,7 @@ from bobop.cli import (
     train,
 )
 from bobop.errors import InputError
-from bobop.tables import printable
+from bobop.support.terminal import printable
 
 _COMMANDS = {
     "train": train,

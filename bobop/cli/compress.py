@@ -32,12 +32,11 @@ def run(arguments: argparse.Namespace) -> None:
     from bobop.calculator import BOBOPCalculator
     from bobop.model import restore
     from bobop.storage import ModelFile
-    from bobop.training import pruning
-    from bobop.training.outputs import Outputs
-    from bobop.training.request import carry_out
-    from bobop.training.run import Request
+    from bobop.training.fitting import carry_out
+    from bobop.training.outputs.files import Outputs
+    from bobop.training.request import Request
     from bobop.training.settings import Settings
-    from bobop.training.setup import Start
+    from bobop.training.start import Start, pruning
 
     file = ModelFile.read(arguments.model)
     try:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from bobop.cli import _options
 from bobop.errors import InputError
-from bobop.tables import headed_lines
+from bobop.support.terminal import headed_lines
 
 if TYPE_CHECKING:
     from bobop.storage import ModelFile
@@ -32,7 +32,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _show_data(arguments: argparse.Namespace) -> None:
-    from bobop.data.survey import describe, survey
+    from bobop.data.checks.survey import describe, survey
 
     frames = _options.read(arguments.paths, arguments)
     found = survey(frames, _options.read(arguments.valid, arguments) if arguments.valid else ())
@@ -45,11 +45,10 @@ def _show_data(arguments: argparse.Namespace) -> None:
 
 
 def _show_model(name: str, as_json: bool) -> None:
-    from bobop import shipped
-    from bobop.certificate import certify
-    from bobop.history import describe_history
-    from bobop.storage import FORMAT_VERSION, read_members
-    from bobop.summary import describe_certificate, describe_file, parameter_count
+    from bobop.model.certificate import certify, describe_certificate
+    from bobop.storage import FORMAT_VERSION, read_members, shipped
+    from bobop.storage.provenance import describe_history
+    from bobop.storage.summary import describe_file, parameter_count
 
     file, *others = members = read_members(name)
     runs_on, certificate = _runs_on(file), certify(members)

@@ -4,7 +4,7 @@ import argparse
 
 from bobop.cli import _options
 from bobop.files import check_writable, replacing
-from bobop.tables import printable
+from bobop.support.terminal import printable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

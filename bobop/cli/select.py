@@ -7,7 +7,7 @@ import logging
 from bobop.cli import _options
 from bobop.errors import InputError
 from bobop.files import check_writable
-from bobop.tables import table
+from bobop.support.terminal import table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

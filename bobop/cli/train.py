@@ -6,8 +6,8 @@ import time
 from pathlib import Path
 from typing import Any
 
-from bobop.architecture import PRESETS
 from bobop.cli import _options
+from bobop.model.architecture import PRESETS
 
 TABLE_ATOMS = 100_000  # the errors on a larger set are those of a sample
 _SETTINGS = (
@@ -78,9 +78,9 @@ def run(arguments: argparse.Namespace) -> None:
     _options.refuse_to_replace_input(arguments.output, inputs)
     frames, valid = _options.read_for_fit(arguments)
 
-    from bobop.training.request import carry_out
-    from bobop.training.run import Request
-    from bobop.training.setup import Start
+    from bobop.training.fitting import carry_out
+    from bobop.training.request import Request
+    from bobop.training.start import Start
 
     request = Request(
         frames,
@@ -105,7 +105,7 @@ def _print_errors(models: list[Any], sets: dict[str, Any], threads: int | None) 
 
     from bobop.analysis.errors import compare, group_table, warn_of_misordered_shears
     from bobop.calculator import BOBOPCalculator
-    from bobop.training.start import sample_indices
+    from bobop.training.start.values import sample_indices
 
     with warnings.catch_warnings(action="ignore"):  # the fit has said why it runs on torch
         calculator = BOBOPCalculator(models, threads=threads, skin=0.0)

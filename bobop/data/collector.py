@@ -19,7 +19,7 @@ from bobop.data.labels import LABELS, SOURCE, Array, Labels, label_weight
 from bobop.data.text import BadFrame, excerpt
 from bobop.errors import InputError
 from bobop.files import PathLike
-from bobop.spool import Spool
+from bobop.support.spool import Spool
 
 MAX_ATOMS = 1_000_000
 _FRAME_BYTES, _ATOM_BYTES = 5000, 100  # of an ase.Atoms with its labels

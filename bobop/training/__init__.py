@@ -49,9 +49,9 @@ def fit(
     """
     started = time.monotonic()
     from bobop.training.config import read_config
-    from bobop.training.request import carry_out
-    from bobop.training.run import Request
-    from bobop.training.setup import Start
+    from bobop.training.fitting import carry_out
+    from bobop.training.request import Request
+    from bobop.training.start import Start
 
     options = (read_config(config) if config is not None else {}) | settings
     if model is not None and init is not None:

@@ -3,57 +3,34 @@
 import datetime
 import logging
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any
+from dataclasses import dataclass
 
 import torch
-from ase import Atoms
 
 import bobop
-from bobop.data.survey import Survey
+from bobop.data.checks.survey import Survey
 from bobop.errors import InputError
 from bobop.model import BOBOP
-from bobop.summary import describe_model
-from bobop.tables import headed_lines
-from bobop.threads import torch_threads
-from bobop.training.checkpoint import Checkpoint
-from bobop.training.coverage import coverage
-from bobop.training.loop import Loop
-from bobop.training.monitor import Monitor, plot_learning_curve, write_log
-from bobop.training.outputs import Outputs
+from bobop.storage.summary import describe_model
+from bobop.support.terminal import headed_lines
+from bobop.support.threads import torch_threads
+from bobop.training.data.coverage import coverage
+from bobop.training.data.split import Split
+from bobop.training.optimiser.loop import Loop
+from bobop.training.optimiser.team import Team
+from bobop.training.outputs.checkpoint import Checkpoint
+from bobop.training.outputs.files import Outputs
+from bobop.training.outputs.monitor import Monitor, plot_learning_curve, write_log
+from bobop.training.outputs.signals import Interrupted, caught_signals
+from bobop.training.request import Request
 from bobop.training.settings import Settings
-from bobop.training.setup import Start, prepare
-from bobop.training.signals import Interrupted, caught_signals
-from bobop.training.split import Split
-from bobop.training.team import Team
+from bobop.training.setup import prepare
+from bobop.training.start import Start
 
 log = logging.getLogger("bobop")
 
 SAVE_SECONDS = 30
 TRAINING_SHARE = 0.985  # of the time limit; the linear solve takes the rest
-
-
-@dataclass(frozen=True)
-class Request:
-    """What the user asks for.
-
-    Attributes:
-        options: the settings that the user gave, unchecked.
-        started: the time.monotonic() from which the time limit counts.
-    """
-
-    frames: Sequence[Atoms]
-    valid: Sequence[Atoms] | None
-    options: dict[str, Any]
-    output: Path | None
-    started: float
-    start: Start = field(default_factory=Start)
-    resume: bool = False
-    force: bool = False
-    progress: bool = True
-    provenance: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from typing import Any, ClassVar
 
 from ase.data import chemical_symbols
 
-from bobop.architecture import architecture
 from bobop.errors import InputError, unknown_name
+from bobop.model.architecture import architecture
 
 OPTIMIZERS = ("soap", "adamw")
 _CHOICES = {

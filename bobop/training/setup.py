@@ -3,10 +3,8 @@
 import dataclasses
 import itertools
 import logging
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -18,19 +16,18 @@ from bobop.blocks import ZetaMixing
 from bobop.bonds import species_of
 from bobop.data.labels import Array, config_type, for_each
 from bobop.errors import InputError, unknown_name
-from bobop.files import PathLike
-from bobop.model import BOBOP, load
-from bobop.training import extension, start, whitening
-from bobop.training.checkpoint import Checkpoint
-from bobop.training.collisions import collisions
-from bobop.training.examples import Batch, Examples
-from bobop.training.linear import solve_offsets
-from bobop.training.loop import Loop
-from bobop.training.objective import EngineObjective, Objective
-from bobop.training.recipes import PaperRecipe, Recipe, SoapRecipe
+from bobop.model import BOBOP
+from bobop.training.data.collisions import collisions
+from bobop.training.data.examples import Batch, Examples
+from bobop.training.data.split import Split
+from bobop.training.optimiser.linear import solve_offsets
+from bobop.training.optimiser.loop import Loop
+from bobop.training.optimiser.objective import EngineObjective, Objective
+from bobop.training.optimiser.recipes import PaperRecipe, Recipe, SoapRecipe
+from bobop.training.optimiser.team import Team
+from bobop.training.outputs.checkpoint import Checkpoint
 from bobop.training.settings import Settings
-from bobop.training.split import Split
-from bobop.training.team import Team
+from bobop.training.start import Start, extension, values, whitening
 
 log = logging.getLogger("bobop")
 
@@ -40,27 +37,6 @@ MIN_BATCHES = 8  # an epoch, since a small set gains more from steps than from t
 WHITENING_BONDS = 12_000
 LEARNING_RATES = {"soap": 0.04, "adamw": 0.005}
 REFIT_RATE_SHARE = 0.25  # for a model that starts from fitted values
-
-
-@dataclass(frozen=True)
-class Start:
-    """Where a fit starts from.
-
-    Attributes:
-        model: by default, one built from the settings.
-        initialize: whether to take its starting values from the data.
-        extend: whether it may be given the elements in the data that it lacks.
-    """
-
-    model: BOBOP | None = None
-    initialize: bool = True
-    extend: bool = False
-
-    @classmethod
-    def fine_tuning(cls, path: PathLike, options: Mapping[str, Any]) -> "Start":
-        if options.get("preset", "default") != "default" or options.get("architecture"):
-            raise InputError(f"{path} has its own shape: set no preset or architecture with --init")
-        return cls(load(path), initialize=False, extend=True)
 
 
 def prepare(
@@ -89,10 +65,10 @@ def prepare(
         settings = dataclasses.replace(settings, batch_bonds=_batch_bonds(train, team))
 
     atoms_a_bond = train.n_atoms / train.bonds.sum()
-    indices = start.sample_indices(split.train, int(WHITENING_BONDS * atoms_a_bond))
+    indices = values.sample_indices(split.train, int(WHITENING_BONDS * atoms_a_bond))
     sample = train.join(indices)
     if origin.initialize:
-        start.set_wells(model, lengths, sample)
+        values.set_wells(model, lengths, sample)
     layouts = {}
     if isinstance(model.mixing, ZetaMixing):
         graphs = [batch.graph() for batch in train.batches(indices, BATCH_BONDS)]
@@ -105,7 +81,7 @@ def prepare(
             whitening.start_weights(model.mixing, features, layouts)
 
     free = _fix_isolated_energies(model, split)
-    offset_scale = start.force_scale(sample) * float(lengths.min()) / 2
+    offset_scale = values.force_scale(sample) * float(lengths.min()) / 2
     objective = _objective(model, free, offset_scale, team, settings)
     team.follow_leader(objective.values)
     objective.sync()
@@ -143,9 +119,9 @@ def _model(
     added = [symbol for symbol in present if symbol not in elements]
     if model is not None and added and not origin.extend:
         list(for_each(frames, lambda atoms: species_of(atoms, elements).size))  # names the frame
-    lengths = start.bond_lengths(frames, elements + added)
+    lengths = values.bond_lengths(frames, elements + added)
     if model is None:
-        changes = start.default_changes(settings, frames, lengths) | settings.architecture
+        changes = values.default_changes(settings, frames, lengths) | settings.architecture
         model = BOBOP.from_preset(settings.preset, present, **changes)
     elif added:
         model = extension.with_elements(model, added, lengths)

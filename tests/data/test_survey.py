@@ -8,8 +8,8 @@ from ase import units
 from helpers import emt_frames
 
 from bobop import read_dataset
+from bobop.data.checks.survey import survey
 from bobop.data.labels import Labels
-from bobop.data.survey import survey
 
 
 def scaled(frames, label, factor):

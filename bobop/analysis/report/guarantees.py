@@ -2,9 +2,9 @@
 
 from bobop.analysis.report.content import Level, Section, Table
 from bobop.analysis.report.subject import Subject
-from bobop.certificate import certify
-from bobop.history import describe_history
-from bobop.summary import describe_certificate, describe_file
+from bobop.model.certificate import certify, describe_certificate
+from bobop.storage.provenance import describe_history
+from bobop.storage.summary import describe_file
 
 
 def certificate(subject: Subject) -> Section:

@@ -5,11 +5,11 @@ from ase import Atoms
 from ase.data import atomic_numbers
 
 from bobop.analysis.molecules import bond_scan, covalent_bonds, dihedral_scan, far_side
+from bobop.analysis.properties.vibrations import normal_modes
 from bobop.analysis.relaxation import relax
 from bobop.analysis.report import curves
 from bobop.analysis.report.content import Level, Picture, Section, Table, panels
 from bobop.analysis.report.subject import Subject
-from bobop.analysis.vibrations import normal_modes
 
 MAX_DIHEDRALS = 3
 MAX_ATOMS_FOR_MODES = 60

@@ -6,7 +6,7 @@ from html import escape
 
 import bobop
 from bobop.analysis.report.content import Finding, Level, Picture, Section, Table
-from bobop.tables import printable
+from bobop.support.terminal import printable
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """

@@ -4,12 +4,12 @@ import numpy as np
 from ase import Atoms
 
 from bobop.analysis.crystals import shortest_bond
-from bobop.analysis.defects import surface_energy, vacancy_energy
-from bobop.analysis.elasticity import elastic_constants
+from bobop.analysis.properties.defects import surface_energy, vacancy_energy
+from bobop.analysis.properties.elasticity import elastic_constants
+from bobop.analysis.properties.vibrations import phonon_bands
 from bobop.analysis.report.content import Level, Picture, Section, Table, panels
 from bobop.analysis.report.subject import PROTOTYPES, Subject
 from bobop.analysis.search import random_structures, structure_search
-from bobop.analysis.vibrations import phonon_bands
 
 MAX_ATOMS = 40  # in a cell whose properties are computed
 CUBIC = ("diamond", "sc", "bcc", "fcc")

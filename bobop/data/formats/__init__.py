@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bobop.data.collector import Collector
-from bobop.data.formats import ase_files, castep, espresso, md17, mlip, n2p2, outcar, vasprun, xyz
+from bobop.data.formats import ase_files, md17, mlip, n2p2, xyz
+from bobop.data.formats.dft import castep, espresso, outcar, vasprun
 from bobop.data.text import decode
 
 

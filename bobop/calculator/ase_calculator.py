@@ -1,0 +1,151 @@
+"""The ASE calculator."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
+from numpy.typing import NDArray
+
+from bobop import engine
+from bobop.bonds import find_bonds
+from bobop.calculator.backends import EngineBackend, TorchBackend, same
+from bobop.errors import InputError, unknown_name
+from bobop.files import PathLike
+from bobop.storage import ModelFile, read_members
+
+if TYPE_CHECKING:
+    from bobop.model import BOBOP
+
+BACKENDS = ("auto", "engine", "torch")
+DTYPES = ("float32", "float64")
+_VOIGT = ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1])
+_SPREADS = ["energy_std", "forces_std"]
+
+
+class BOBOPCalculator(Calculator):
+    """Energy, forces, stress and per-atom energies from a bobop model.
+
+    A committee gives its members' mean, and their standard deviation as the further properties
+    "energy_std" (eV) and "forces_std" (eV/Å, for each component).
+
+    Args:
+        model: a model or committee file, a shipped model's name, a model, or a list of these,
+            which makes a committee. Later changes to a model do not reach the calculator.
+        backend: "auto" takes the compiled engine, and falls back to torch, with a warning, for a
+            model that the engine cannot run.
+        dtype: the working precision. Positions and sums over atoms are float64 either way.
+        threads: by default $OMP_NUM_THREADS, or else every core.
+        skin: how far beyond the cutoff the engine lists neighbours, in Å, so as to reuse the list.
+
+    Attributes:
+        backend: "engine" or "torch", whichever is in use.
+        elements: the elements that the model knows.
+        members: the number of models.
+    """
+
+    implemented_properties = ["energy", "free_energy", "energies", "forces", "stress"]  # noqa: RUF012
+
+    def __init__(
+        self,
+        model: "PathLike | BOBOP | Sequence[PathLike | BOBOP]",
+        *,
+        backend: Literal["auto", "engine", "torch"] = "auto",
+        dtype: Literal["float32", "float64"] = "float32",
+        threads: int | None = None,
+        skin: float = 1.0,
+    ) -> None:
+        super().__init__()
+        if backend not in BACKENDS:
+            raise unknown_name("backend", str(backend), BACKENDS)
+        if dtype not in DTYPES:
+            raise unknown_name("dtype", str(dtype), DTYPES)
+        if threads is not None and threads < 1:
+            raise InputError(f"threads must be 1 or more; got {threads}")
+        sources = _sources(model)
+        self._backends: Sequence[EngineBackend | TorchBackend]
+        try:
+            if backend != "torch":
+                files = [s if isinstance(s, ModelFile) else engine.as_file(s) for s in sources]
+                count = threads or engine.default_threads()
+                self._backends = [EngineBackend(file, dtype, count, skin) for file in files]
+            else:
+                self._backends = [TorchBackend(source, dtype, threads) for source in sources]
+        except engine.EngineUnavailable as reason:
+            if backend == "engine":
+                raise
+            self._backends = [TorchBackend(source, dtype, threads) for source in sources]
+            warnings.warn(f"{reason}; running on torch, which is slower", stacklevel=2)
+        self.backend, self.members = self._backends[0].name, len(sources)
+        self.elements = list(self._backends[0].elements)
+        if any(set(member.elements) != set(self.elements) for member in self._backends):
+            raise InputError("the members of a committee must know the same elements")
+        if self.members > 1:
+            self.implemented_properties = self.implemented_properties + _SPREADS
+
+    def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
+        # Exact comparisons: ASE's own, with a tolerance, cost more than a small molecule's forces.
+        known = self.atoms
+        if known is None:
+            return list(all_changes)
+        pairs = {
+            "positions": (atoms.positions, known.positions),
+            "numbers": (atoms.numbers, known.numbers),
+            "cell": (atoms.cell.array, known.cell.array),
+            "pbc": (atoms.pbc, known.pbc),
+        }
+        return [name for name, (new, old) in pairs.items() if not same(new, old)]
+
+    def calculate(
+        self,
+        atoms: Atoms | None = None,
+        properties: Sequence[str] = ("energy",),
+        system_changes: Sequence[str] = all_changes,
+    ) -> None:
+        if atoms is not None:
+            self.atoms = atoms.copy()
+        if self.atoms is None:
+            raise InputError("the calculator has no atoms")
+        self.results = {}
+        found = [backend(self.atoms) for backend in self._backends]
+        energy, energies, forces, by_strain = found[0]
+        if self.members > 1:
+            stacks = [np.array(column) for column in zip(*found, strict=True)]
+            energy, energies, forces, by_strain = (stack.mean(axis=0) for stack in stacks)
+            self.results["energy_std"] = stacks[0].std(ddof=1)
+            self.results["forces_std"] = stacks[2].std(axis=0, ddof=1)
+        self.results.update(energy=energy, free_energy=energy, energies=energies, forces=forces)
+        volume = self.atoms.cell.volume
+        if volume > 0:
+            self.results["stress"] = by_strain[_VOIGT] / volume
+        elif "stress" in properties:
+            raise PropertyNotImplementedError("stress needs a cell with three lattice vectors")
+
+    def get_bonds(self, atoms: Atoms) -> dict[str, NDArray[Any]]:
+        """Every directed bond that has an energy. A pair of atoms has two, i-j and j-i.
+
+        Returns:
+            Arrays with a row for each bond: "centre" and "neighbour" (the atoms i and j),
+            "vector" (from i to the image of j, in Å), "length", "order" (b) and "energy" (V, eV).
+        """
+        bonds = find_bonds(atoms, max(backend.cutoff for backend in self._backends))
+        found = [backend.orders_and_energies(atoms, bonds) for backend in self._backends]
+        order, energy = np.mean(found, axis=0)
+        lengths = np.linalg.norm(bonds.vectors, axis=1)
+        kept = lengths < max(backend.pair_cutoff for backend in self._backends)
+        columns = {"centre": bonds.centre, "neighbour": bonds.neighbour, "vector": bonds.vectors}
+        columns |= {"length": lengths, "order": order, "energy": energy}
+        return {name: column[kept] for name, column in columns.items()}
+
+
+def _sources(model: Any) -> "list[ModelFile | BOBOP]":
+    if isinstance(model, str | os.PathLike):
+        return list(read_members(model))
+    if not isinstance(model, list | tuple):
+        return [model]
+    if not model:
+        raise InputError("a committee needs at least one model")
+    return [source for member in model for source in _sources(member)]

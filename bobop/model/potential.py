@@ -1,0 +1,192 @@
+"""The potential: blocks and heads in, energies out."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, cast
+
+import numpy as np
+import torch
+from ase import Atoms
+from ase.data import chemical_symbols
+from torch import Tensor, nn
+
+from bobop import registry
+from bobop.blocks import AtomBasis, Mixing, Symmetrizer
+from bobop.errors import InputError
+from bobop.files import PathLike
+from bobop.graph import Graph
+from bobop.heads import BondOrder, PairEnergy
+from bobop.model.prediction import Prediction, assemble
+from bobop.storage import ModelFile
+
+_PARTS = ("pair", "basis", "symmetrizers", "mixing", "bond_order")
+
+
+class BOBOP(nn.Module):
+    """The body-ordered bond-order potential, E = Σᵢ [ε(μᵢ) + Σⱼ V(r_ij, b_ij)].
+
+    Data flows basis → symmetrizers → mixing → bond_order → pair. With `pair` alone, b = 1 and
+    the model is a pair potential.
+
+    Args:
+        elements: chemical symbols. Blocks see an element as its index in this list.
+        pair: gives V from a bond's length and b.
+        basis: expands each atom's neighbourhood.
+        symmetrizers: give each bond's invariant features, one for each body order.
+        mixing: gives ζ from the features.
+        bond_order: gives b from ζ.
+
+    Attributes:
+        isolated_energies: ε for each element, a float64 array whatever the working precision.
+        provenance: how the model was made; saved with it as JSON.
+
+    Example:
+        >>> from ase.build import bulk
+        >>> model = BOBOP.from_preset("silicon", elements=["Si"])
+        >>> model(bulk("Si")).forces.shape
+        torch.Size([2, 3])
+    """
+
+    def __init__(
+        self,
+        elements: Sequence[str],
+        *,
+        pair: PairEnergy,
+        basis: AtomBasis | None = None,
+        symmetrizers: Sequence[Symmetrizer] = (),
+        mixing: Mixing | None = None,
+        bond_order: BondOrder | None = None,
+    ) -> None:
+        super().__init__()
+        self.elements = check_elements(elements)
+        self.pair = pair
+        self.basis = basis
+        self.symmetrizers = nn.ModuleList(cast(Sequence[nn.Module], symmetrizers))
+        self.mixing = mixing
+        self.bond_order = bond_order
+        self.isolated_energies = np.zeros(len(self.elements))
+        self.provenance: dict[str, Any] = {}
+        self._check_parts(symmetrizers)
+
+    def _check_parts(self, symmetrizers: Sequence[Symmetrizer]) -> None:
+        missing = [name for name in _PARTS[1:] if getattr(self, name) is None]
+        missing += [] if symmetrizers else ["symmetrizers"]
+        if 0 < len(missing) < len(_PARTS[1:]):
+            raise InputError(f"a model with a bond order also needs {' and '.join(missing)}")
+        for name in _PARTS:
+            count = getattr(getattr(self, name), "n_elements", len(self.elements))
+            if count != len(self.elements):
+                raise InputError(f"{name} is built for {count} elements, not for {self.elements}")
+        if self.basis is None or self.mixing is None:
+            return
+        lmax = max(block.lmax for block in symmetrizers)
+        if lmax > self.basis.angular.lmax:
+            raise InputError(f"lmax {lmax} exceeds the angular basis's {self.basis.angular.lmax}")
+        shapes = [list(block.feature_shape(self.basis.radial.size)) for block in symmetrizers]
+        if (expected := getattr(self.mixing, "shapes", shapes)) != shapes:
+            raise InputError(f"mixing expects features of shapes {expected}, but gets {shapes}")
+        channels = self.mixing.channels
+        if (expected := getattr(self.bond_order, "channels", channels)) != channels:
+            raise InputError(f"bond_order expects {expected} channels, but mixing gives {channels}")
+
+    @classmethod
+    def from_preset(cls, name: str, elements: Sequence[str], **changes: Any) -> "BOBOP":
+        """An untrained model of a named architecture. docs/models.md lists names and changes."""
+        from bobop.model.presets import preset_parts
+
+        symbols = check_elements(elements)
+        model = cls(symbols, **preset_parts(name, len(symbols), changes))
+        model.provenance["preset"] = name
+        return model
+
+    @property
+    def cutoff(self) -> float:
+        """The distance, in Å, beyond which atoms do not see each other."""
+        return max(part.cutoff.radius for part in (self.pair, self.basis) if part is not None)
+
+    def features(self, graph: Graph) -> list[Tensor]:
+        """B̃ from each symmetrizer, [bonds, radial, angular]."""
+        if self.basis is None:
+            return []
+        environment = self.basis(graph)
+        return [symmetrizer(environment) for symmetrizer in self.symmetrizers]
+
+    def forward(self, structures: Atoms | Graph) -> Prediction:
+        """Predict for one structure or a batch.
+
+        Forces and stress can be differentiated in training mode, with gradients enabled.
+        """
+        if isinstance(structures, Atoms):
+            structures = Graph.from_atoms(structures, self.elements, self.cutoff)
+        graph = structures.to(self._working_tensor())
+        differentiable = self.training and torch.is_grad_enabled()
+        with torch.enable_grad():
+            if not graph.vectors.requires_grad:
+                graph = dataclasses.replace(graph, vectors=graph.vectors.detach().requires_grad_())
+            lengths, bond_species = graph.lengths, graph.bond_species
+            if self.mixing is None or self.bond_order is None:
+                bond_order = torch.ones_like(lengths)
+            else:
+                bond_order = self.bond_order(self.mixing(self.features(graph), bond_species))
+            bond_energy = self.pair(lengths, bond_species, bond_order)
+            (gradients,) = torch.autograd.grad(
+                bond_energy.sum(), graph.vectors, create_graph=differentiable
+            )
+        if not differentiable:
+            bond_order, bond_energy = bond_order.detach(), bond_energy.detach()
+        isolated = torch.as_tensor(self.isolated_energies, dtype=torch.float64)
+        return assemble(structures, bond_order, bond_energy, gradients, isolated)
+
+    def _working_tensor(self) -> Tensor:
+        return next(self.parameters(), torch.zeros(()))
+
+    def save(self, path: PathLike) -> None:
+        """Write the model file, replacing any file at `path` in one step."""
+        self._to_file().write(path)
+
+    def _to_file(self) -> ModelFile:
+        tensors = {
+            name: tensor.detach().cpu().numpy().copy() for name, tensor in self.state_dict().items()
+        }
+        tensors["isolated_energies"] = np.array(self.isolated_energies, dtype=np.float64)
+        architecture = {name: registry.describe(getattr(self, name)) for name in _PARTS}
+        return ModelFile(list(self.elements), architecture, self.provenance, tensors)
+
+
+def check_elements(elements: Sequence[str]) -> list[str]:
+    symbols = [elements] if isinstance(elements, str) else [str(name) for name in elements]
+    unknown = [symbol for symbol in symbols if symbol not in chemical_symbols[1:]]
+    if unknown or not symbols or len(set(symbols)) < len(symbols):
+        raise InputError(f"elements must be distinct chemical symbols; got {symbols}")
+    return symbols
+
+
+def restore(file: ModelFile) -> BOBOP:
+    """The torch model that a file describes, in the precision that it was saved in."""
+    state = {name: torch.from_numpy(array.copy()) for name, array in file.tensors.items()}
+    isolated_energies = state.pop("isolated_energies").double().numpy()
+    try:
+        # Loading a model must not move the caller's random sequence.
+        with torch.random.fork_rng(devices=[]):
+            parts = {name: registry.rebuild(file.architecture[name]) for name in _PARTS}
+        model = BOBOP(file.elements, **parts)
+        double = any(tensor.dtype == torch.float64 for tensor in state.values())
+        model.to(torch.float64 if double else torch.float32).load_state_dict(state)
+    except InputError as error:
+        raise InputError(f"{file.source}: {error}") from error
+    except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        reason = " ".join(str(error).split())
+        raise InputError(f"{file.source}: does not match its own header: {reason}") from error
+    model.isolated_energies = isolated_energies
+    model.provenance = file.provenance
+    return model
+
+
+def load(path: PathLike, member: int | None = None) -> BOBOP:
+    """Read a model. Blocks of your own must have been registered first.
+
+    Args:
+        path: a model file, or a shipped model's name.
+        member: which model of a committee, counting from 0.
+    """
+    return restore(ModelFile.read(path, member))

@@ -1,0 +1,83 @@
+"""Blocks and heads from a named architecture and the changes made to it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from bobop.blocks import (
+    AtomBasis,
+    CartesianBasis,
+    DistinctSymmetrizer,
+    EdgeSymmetrizer,
+    ExponentialBasis,
+    SphericalBasis,
+    TanhCutoff,
+    ZetaMixing,
+)
+from bobop.errors import InputError, unknown_name
+from bobop.heads import BondOrderHead, MLPHead, MorseHead
+from bobop.model.architecture import architecture
+
+MAX_EMBEDDING_SIZE = 16
+
+
+def preset_parts(name: str, n_elements: int, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """The keyword arguments of `BOBOP`."""
+    shape = architecture(name, changes)
+    if shape.order not in (2, 3, 4, 5):
+        raise InputError(f"order must be 2 (pairs only), 3, 4 or 5; got {shape.order!r}")
+    if shape.distinct_neighbours and shape.order != 4:
+        raise InputError(f"distinct_neighbours needs order 4; got order {shape.order}")
+    pair_cutoff = TanhCutoff(shape.cutoff if shape.pair_cutoff is None else shape.pair_cutoff)
+    pair = _choose("pair", shape.pair, {"morse": MorseHead}, n_elements, pair_cutoff)
+    if shape.order == 2 or shape.bond_order in (None, "none"):
+        return {"pair": pair}
+
+    orders = range(3, shape.order + 1)
+    symmetrizers = [
+        DistinctSymmetrizer(lmax, shape.self_interaction_correction)
+        if shape.distinct_neighbours and order == 4
+        else EdgeSymmetrizer(order, lmax, shape.self_interaction_correction)
+        for order, lmax in zip(orders, _for_each_order("lmax", shape.lmax, orders), strict=True)
+    ]
+    radial = _choose("radial", shape.radial, {"exponential": ExponentialBasis}, shape.nmax)
+    angular = _choose(
+        "angular",
+        shape.angular,
+        {"cartesian": CartesianBasis, "spherical": SphericalBasis},
+        max(block.lmax for block in symmetrizers),
+    )
+    heads = {"constrained": BondOrderHead, "mlp": MLPHead}
+    return {
+        "pair": pair,
+        "basis": AtomBasis(n_elements, TanhCutoff(shape.cutoff), radial, angular),
+        "symmetrizers": symmetrizers,
+        "mixing": ZetaMixing(
+            n_elements,
+            [block.feature_shape(radial.size) for block in symmetrizers],
+            shape.pmax,
+            min(n_elements**2, MAX_EMBEDDING_SIZE) if shape.cmax is None else shape.cmax,
+            _for_each_order("ranks", shape.ranks, orders),
+        ),
+        "bond_order": _choose("bond_order", shape.bond_order, heads, shape.pmax),
+    }
+
+
+def _choose(
+    setting: str, choice: Any, named: Mapping[str, Callable[..., Any]], *arguments: Any
+) -> Any:
+    if not isinstance(choice, str):
+        return choice
+    if choice not in named:
+        raise unknown_name(setting, choice, named)
+    return named[choice](*arguments)
+
+
+def _for_each_order(setting: str, values: Any, orders: range) -> list[Any]:
+    if not isinstance(values, Sequence):
+        return [values] * len(orders)
+    if len(values) != len(orders):
+        raise InputError(
+            f"{setting} needs one value, or one for each of the orders {list(orders)}; "
+            f"got {list(values)}"
+        )
+    return list(values)

@@ -1,0 +1,157 @@
+"""The model file: safetensors, with the model's description in its header. No torch needed."""
+
+import json
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors
+import safetensors.numpy
+from ase.data import atomic_numbers
+from numpy.typing import NDArray
+
+from bobop.errors import InputError
+from bobop.files import PathLike, replacing
+from bobop.storage import shipped
+
+FORMAT_VERSION = 1
+MAX_HEADER_BYTES = 16 << 20
+MAX_FILE_BYTES = 512 << 20
+_COMMITTEE = "bobop-committee"
+_DESCRIPTION = ("elements", "architecture", "provenance")
+
+
+@dataclass(frozen=True)
+class ModelFile:
+    """Everything that a model file holds. `source` names it in messages."""
+
+    elements: list[str]
+    architecture: dict[str, Any]
+    provenance: dict[str, Any]
+    tensors: dict[str, NDArray[Any]]
+    source: str = "the model"
+
+    def _header(self) -> dict[str, str]:
+        return {name: json.dumps(getattr(self, name)) for name in _DESCRIPTION}
+
+    def to_bytes(self) -> bytes:
+        header = {"format": "bobop", "format_version": str(FORMAT_VERSION), **self._header()}
+        return safetensors.numpy.save(self.tensors, metadata=header)
+
+    def write(self, path: PathLike) -> None:
+        self._check_finite()
+        with replacing(path) as temporary:
+            temporary.write_bytes(self.to_bytes())
+
+    @classmethod
+    def read(cls, path: PathLike, member: int | None = None) -> "ModelFile":
+        """One model: a file's only one, or a member of a committee."""
+        members = read_members(path)
+        if member is None and len(members) > 1:
+            raise InputError(
+                f"{path}: a committee of {len(members)} models, where one is needed; use a "
+                "member's own file, or bobop.load(path, member=0)"
+            )
+        if member is not None and member not in range(len(members)):
+            raise InputError(f"{path}: has members 0 to {len(members) - 1}; got {member!r}")
+        return members[member or 0]
+
+    def _check_layout(self) -> None:
+        energies = self.tensors.get("isolated_energies")
+        sound = (
+            isinstance(self.architecture, dict)
+            and isinstance(self.provenance, dict)
+            and isinstance(self.elements, list)
+            and all(isinstance(name, str) and name in atomic_numbers for name in self.elements)
+            and energies is not None
+            and energies.shape == (len(self.elements),)
+        )
+        if not sound:
+            raise InputError(f"{self.source}: the model's header is damaged")
+
+    def _check_finite(self) -> None:
+        for name, tensor in self.tensors.items():
+            if not np.isfinite(tensor).all():
+                raise InputError(f"{self.source}: the tensor {name!r} holds NaN or infinity")
+
+
+def read_members(path: PathLike) -> list[ModelFile]:
+    """The models in a file or a shipped model's name: one, unless it is a committee."""
+    try:
+        if (found := shipped.locate(path)).stat().st_size > MAX_FILE_BYTES:
+            raise InputError(f"{path}: a model file may be {MAX_FILE_BYTES >> 20} MB at most")
+        content = found.read_bytes()
+    except OSError as error:
+        hint = f" (the shipped models are {', '.join(shipped.NAMES)})" * os.fspath(path).isalnum()
+        raise InputError(f"{path}: cannot read the model: {error.strerror}{hint}") from error
+    header = _read_header(content, path)
+    try:
+        tensors = safetensors.numpy.load(content)
+        is_committee = header["format"] == _COMMITTEE
+        members = []
+        for index in range(max(int(header["members"]), 1) if is_committee else 1):
+            prefix = f"{index}/" * is_committee
+            elements, architecture, provenance = (
+                json.loads(header[prefix + k]) for k in _DESCRIPTION
+            )
+            own = {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
+            members.append(ModelFile(elements, architecture, provenance, own, str(path)))
+    except safetensors.SafetensorError as error:
+        raise InputError(f"{path}: the model file is cut short or damaged ({error})") from error
+    except (KeyError, TypeError, ValueError, RecursionError) as error:
+        raise InputError(f"{path}: the model's header is damaged ({error!r})") from error
+    for member in members:
+        member._check_layout()
+        member._check_finite()
+    return members
+
+
+def write_committee(path: PathLike, members: Sequence[ModelFile]) -> None:
+    header = {"format": _COMMITTEE, "format_version": str(FORMAT_VERSION)}
+    header["members"] = str(len(members))
+    tensors: dict[str, NDArray[Any]] = {}
+    for index, member in enumerate(members):
+        header |= {f"{index}/{key}": value for key, value in member._header().items()}
+        tensors |= {f"{index}/{name}": tensor for name, tensor in member.tensors.items()}
+    with replacing(path) as temporary:
+        temporary.write_bytes(safetensors.numpy.save(tensors, metadata=header))
+
+
+def looks_like_model(path: PathLike) -> bool:
+    """Whether the file has a model's name, or starts as safetensors files do."""
+    if (Path(path) if Path(path).exists() else shipped.locate(path)).suffix == ".bobop":
+        return True
+    if not Path(path).is_file():
+        return False
+    with Path(path).open("rb") as file:
+        return file.read(10)[4:] == b'\0\0\0\0{"'
+
+
+def _read_header(content: bytes, path: PathLike) -> dict[str, str]:
+    if len(content) < 9:
+        raise InputError(f"{path}: the model file is cut short: it has {len(content)} bytes")
+    length = int.from_bytes(content[:8], "little")
+    if content[8:9] != b"{":
+        raise InputError(f"{path}: not a bobop model file")
+    if length > MAX_HEADER_BYTES:
+        raise InputError(
+            f"{path}: its header claims {length} bytes; a model's may be "
+            f"{MAX_HEADER_BYTES >> 20} MB at most"
+        )
+    if 8 + length > len(content):
+        raise InputError(f"{path}: the model file is cut short inside its header")
+    try:
+        header = json.loads(content[8 : 8 + length]).get("__metadata__")
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: the model's header is damaged ({error})") from error
+    if not isinstance(header, dict) or header.get("format") not in ("bobop", _COMMITTEE):
+        raise InputError(f"{path}: a safetensors file, but not a bobop model")
+    if header.get("format_version") != str(FORMAT_VERSION):
+        raise InputError(
+            f"{path}: has format version {header.get('format_version')}, and this bobop reads "
+            f"version {FORMAT_VERSION}; upgrade bobop"
+        )
+    return header

@@ -1,0 +1,65 @@
+"""A model in a few lines of text, from its file alone. No torch needed."""
+
+from typing import Any
+
+from bobop.errors import InputError
+from bobop.storage.file import ModelFile
+
+_NOT_TRAINED = ("isolated_energies", "pair.reference_length")
+
+
+def parameter_count(file: ModelFile) -> int:
+    return sum(tensor.size for name, tensor in file.tensors.items() if name not in _NOT_TRAINED)
+
+
+def _argument(block: Any, *path: str) -> Any:
+    """An argument of a nested block, or None where a user's own block has no such thing."""
+    for name in path:
+        arguments = block.get("arguments") if isinstance(block, dict) else None
+        block = arguments.get(name) if isinstance(arguments, dict) else None
+    return block
+
+
+def _own_blocks(tree: Any) -> list[str]:
+    children = tree.values() if isinstance(tree, dict) else tree if isinstance(tree, list) else []
+    name = str(tree.get("class", "bobop.")) if isinstance(tree, dict) else "bobop."
+    own = [] if name.startswith("bobop.") else [name]
+    return own + [found for child in children for found in _own_blocks(child)]
+
+
+def cutoff_radii(file: ModelFile) -> list[Any]:
+    """Of the basis and of the pair term, or None."""
+    return [
+        _argument(file.architecture.get(name), "cutoff", "radius") for name in ("basis", "pair")
+    ]
+
+
+def describe_file(file: ModelFile) -> list[tuple[str, str]]:
+    parts, radii = file.architecture, cutoff_radii(file)
+    symmetrizers = parts.get("symmetrizers") or []
+    shape = {
+        "order": _argument(symmetrizers[-1], "order") if symmetrizers else "2 (pairs only)",
+        "lmax": "/".join(str(_argument(block, "lmax")) for block in symmetrizers),
+        "nmax": _argument(parts.get("basis"), "radial", "size"),
+        "cmax": _argument(parts.get("mixing"), "embedding_size"),
+        "ranks": "/".join(str(q or "full") for q in _argument(parts.get("mixing"), "ranks") or []),
+        "pmax": _argument(parts.get("mixing"), "channels"),
+        "cutoff": radii[0] and f"{radii[0]} Å",
+        "pair cutoff": radii[1] and radii[1] != radii[0] and f"{radii[1]} Å",
+        "core": _argument(parts.get("pair"), "numbers") and "ZBL",
+    }
+    preset = f", preset {file.provenance['preset']}" if "preset" in file.provenance else ""
+    rows = [
+        ("model", f"{', '.join(file.elements)}; {parameter_count(file)} parameters{preset}"),
+        ("shape", ", ".join(f"{name} {value}" for name, value in shape.items() if value)),
+    ]
+    if own := _own_blocks(parts):
+        rows.append(("own blocks", ", ".join(own)))
+    return rows
+
+
+def describe_model(model: Any) -> list[tuple[str, str]]:
+    try:
+        return describe_file(model._to_file())
+    except InputError:  # a block that is not registered can be trained, though not described
+        return [("model", ", ".join(model.elements))]

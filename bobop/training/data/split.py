@@ -1,0 +1,115 @@
+"""Sorting the user's frames into lone atoms, training frames and validation frames."""
+
+import hashlib
+import itertools
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from ase import Atoms
+
+from bobop.bonds import find_bonds
+from bobop.data.checks.survey import fingerprint
+from bobop.data.labels import Labels, config_type, for_each, source_of
+from bobop.errors import InputError
+from bobop.support.spool import Selection
+
+# The default holds out a twentieth; of a small set, 10 frames, but never over a tenth.
+VALIDATION_SHARES = (0.05, 0.1)
+FEW_VALIDATION_FRAMES = 10
+MAX_VALIDATION_FRAMES = 500
+LONE_ATOM_DISTANCE = 7.0  # Å to its nearest periodic image
+LONE_ATOM_TOLERANCE = 1e-3  # eV between two values for one element
+
+
+@dataclass(frozen=True)
+class Split:
+    train: Sequence[Atoms]
+    valid: Sequence[Atoms]
+    isolated_energies: dict[str, float]
+
+    def key(self) -> str:
+        """Equal for the same structures in the same order."""
+        digest = hashlib.sha1()
+        for atoms in itertools.chain(self.train, self.valid):
+            digest.update(fingerprint(atoms))
+        return digest.hexdigest()
+
+
+def is_lone_atom(atoms: Atoms) -> bool:
+    if len(atoms) != 1:
+        return False
+    if config_type(atoms).lower().replace("_", "") == "isolatedatom":
+        return True
+    return len(find_bonds(atoms, LONE_ATOM_DISTANCE).centre) == 0
+
+
+def _check_labels(atoms: Atoms) -> None:
+    labels = Labels.of(atoms)
+    if not labels.present or not len(atoms):
+        raise InputError("no energy, forces or stress to fit" if len(atoms) else "no atoms")
+    labels.check(atoms)
+
+
+def split_frames(
+    frames: Sequence[Atoms],
+    valid: Sequence[Atoms] | None,
+    fraction: float | None,
+    seed: int,
+    given_energies: dict[str, float],
+) -> Split:
+    for group in (frames, valid or []):
+        list(for_each(group, _check_labels))
+    lone = list(for_each(frames, is_lone_atom))
+    energies = _lone_atom_energies(frames, lone, given_energies)
+    train = Selection(frames, (index for index, alone in enumerate(lone) if not alone))
+    if not train:
+        raise InputError("the data hold no frames to fit, lone atoms aside")
+    if valid is not None:
+        bonded = (index for index, atoms in enumerate(valid) if not is_lone_atom(atoms))
+        return Split(train, Selection(valid, bonded), energies)
+    if fraction is None:
+        fraction = float(np.clip(FEW_VALIDATION_FRAMES / len(train), *VALIDATION_SHARES))
+    held = _held_out(train, fraction, np.random.default_rng(seed))
+    kept = Selection(train, (index for index in range(len(train)) if index not in held))
+    return Split(kept, Selection(train, sorted(held)), energies)
+
+
+def _lone_atom_energies(
+    frames: Sequence[Atoms], lone: Sequence[bool], given: dict[str, float]
+) -> dict[str, float]:
+    found: dict[str, tuple[float, str]] = {}
+    for index in np.flatnonzero(lone).tolist():
+        symbol, energy = frames[index].symbols[0], Labels.of(frames[index]).energy
+        if energy is None or symbol in given:
+            continue
+        source = source_of(frames[index], index)
+        first, first_source = found.setdefault(symbol, (energy, source))
+        if abs(energy - first) > LONE_ATOM_TOLERANCE:
+            raise InputError(
+                f"{source}: a lone {symbol} atom has {energy} eV here and {first} eV in "
+                f"{first_source}; remove one, or set isolated_energies"
+            )
+    return {symbol: energy for symbol, (energy, _) in found.items()} | given
+
+
+def _held_out(frames: Sequence[Atoms], fraction: float, rng: np.random.Generator) -> set[int]:
+    """An even sample across groups and energies, that leaves every group something to train on."""
+    groups, energies = defaultdict(list), []
+    for index, atoms in enumerate(frames):
+        groups[config_type(atoms), tuple(np.unique(atoms.numbers))].append(index)
+        energies.append((Labels.of(atoms).energy or 0.0) / len(atoms))
+    candidates = []
+    for members in groups.values():
+        members.sort(key=energies.__getitem__)
+        candidates += members[1:-1]  # the extremes mark the range that the model is fitted on
+    if not candidates:  # every frame is a group of its own
+        candidates = [k for k in range(1, len(frames)) if _adds_no_element(frames, k)]
+    count = min(round(fraction * len(frames)), MAX_VALIDATION_FRAMES, len(candidates))
+    places = (np.arange(count) + rng.random()) * len(candidates) / max(count, 1)
+    return {candidates[int(place)] for place in places}
+
+
+def _adds_no_element(frames: Sequence[Atoms], index: int) -> bool:
+    return set(frames[index].numbers) <= set(frames[0].numbers)

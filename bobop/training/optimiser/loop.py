@@ -1,0 +1,209 @@
+"""The training loop: steps, validation, the best parameters so far, and recovery from NaN."""
+
+import dataclasses
+import logging
+import math
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bobop.errors import InputError
+from bobop.training.data.examples import Batch, Examples, partition
+from bobop.training.optimiser.budget import Budget
+from bobop.training.optimiser.linear import SOLVE_SHARE, solve_linear, solve_offsets
+from bobop.training.optimiser.loss import Sums
+from bobop.training.optimiser.objective import Objective
+from bobop.training.optimiser.recipes import Recipe
+from bobop.training.outputs.monitor import Monitor, finite_or_none
+from bobop.training.settings import Settings
+
+log = logging.getLogger("bobop")
+
+VALIDATION_STEPS = (100, 1000)  # once an epoch, within these bounds
+MAX_ROLLBACKS = 12
+CLEARLY_WORSE = 1.5  # a ratio of validation losses
+MAX_LOSS_JUMP = 30  # over the running mean, beyond which a batch's gradient is scaled down
+
+
+class Loop:
+    """Everything in `record()` and `tensors()` together determines the rest of the fit."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        recipe: Recipe,
+        train: Examples,
+        valid: Examples,
+        settings: Settings,
+    ) -> None:
+        assert settings.batch_bonds is not None
+        self.objective, self.recipe, self.settings = objective, recipe, settings
+        self.train, self.batch_bonds = train, settings.batch_bonds
+        self.valid, self.team = valid or train, objective.team
+        self.budget = Budget()
+        self.history: list[dict[str, Any]] = []
+        self.best_values = objective.values.clone()
+        self.best_loss = min(math.inf, self.score().loss())  # infinity if NaN
+        self.rollbacks = 0
+        self.stacked = True  # false for a fit that began with a version 1 checkpoint's layout
+        self.running_loss: float | None = None
+        steps_an_epoch = len(partition(train.bonds, self.batch_bonds))
+        self._validation_steps = int(np.clip(steps_an_epoch, *VALIDATION_STEPS))
+        self._keep_safe_state()
+
+    def score(self) -> Sums:
+        """On the validation frames."""
+        return self.objective.score(self.share_of(self.valid))
+
+    def share_of(self, examples: Examples) -> Iterator[Batch]:
+        return examples.batches(self.team.share(range(len(examples))), self.batch_bonds)
+
+    def tensors(self) -> dict[str, Tensor]:
+        own = {"best_values": self.best_values, "base_energies": self.objective.base_energies}
+        return own | self._moving_tensors()
+
+    def _moving_tensors(self) -> dict[str, Tensor]:
+        state = {f"optimizer.{name}": tensor for name, tensor in self.recipe.tensors().items()}
+        return {"values": self.objective.values, **state}
+
+    def record(self) -> dict[str, Any]:
+        return {
+            "budget": dataclasses.asdict(self.budget),
+            "history": self.history,
+            "best_loss": finite_or_none(self.best_loss),
+            "rollbacks": self.rollbacks,
+            "running_loss": self.running_loss,
+            "offset_scale": self.objective.offset_scale,
+            "batch_bonds": self.batch_bonds,
+            "stacked": self.stacked,
+        }
+
+    def restore(self, record: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+        self.budget = Budget(**record["budget"])
+        self.history, self.rollbacks = record["history"], record["rollbacks"]
+        self.best_loss = math.inf if record["best_loss"] is None else record["best_loss"]
+        self.running_loss, self.stacked = record["running_loss"], record["stacked"]
+        self.objective.offset_scale = record["offset_scale"]
+        for name, tensor in self.tensors().items():
+            tensor.copy_(tensors[name].view_as(tensor))
+        self.objective.sync()
+        self._keep_safe_state()
+
+    def steps(self, max_seconds: float | None, monitor: Monitor) -> Iterator[None]:
+        """Train, yielding after each step so that the caller can save or stop."""
+        epochs = self.settings.epochs
+        limits = (max_seconds, None if epochs is None else epochs * len(self.train))
+        start = time.monotonic() - self.budget.seconds
+        for frames in self._batches():
+            progress = self.budget.progress(*limits)
+            if progress >= 1:
+                return
+            self._step(frames, progress)
+            (seconds,) = self.team.largest(time.monotonic() - start)
+            self.budget.seconds = seconds
+            if self.budget.step % self._validation_steps == 0:
+                monitor.validated(self._validate(progress))
+            left = seconds * (1 / progress - 1) if progress > 0 else max_seconds or 0.0
+            if limits == (None, None):
+                stalled_at, step = self.budget.stalled_at, self.budget.step
+                left = math.nan if stalled_at is None else seconds * (2 * stalled_at / step - 1)
+            monitor.update(progress, seconds, finite_or_none(left))
+            yield
+
+    def _batches(self) -> Iterator[list[int]]:
+        """Each epoch's order follows from the seed, so a resumed fit meets the same batches."""
+        while True:
+            epoch, done = divmod(self.budget.frames_seen, len(self.train))
+            order = np.random.default_rng([self.settings.seed, epoch]).permutation(len(self.train))
+            for run in partition(self.train.bonds[order], self.batch_bonds):
+                if run.start >= done:
+                    yield order[run].tolist()
+
+    def _step(self, frames: list[int], progress: float) -> None:
+        self.budget.step += 1
+        self.budget.frames_seen += len(frames)
+        batch = self.train.join(share) if (share := self.team.share(frames)) else None
+        loss, gradient = self.objective.loss_and_gradient(batch, self.recipe.emphasis(progress))
+        if not math.isfinite(loss + torch.linalg.vector_norm(gradient).item()):
+            return self._roll_back()
+        limit = MAX_LOSS_JUMP * (self.running_loss or loss)
+        if loss > limit:
+            gradient *= math.sqrt(limit / loss)
+        self.running_loss = 0.98 * (self.running_loss or loss) + 0.02 * min(loss, limit)
+        self.recipe.step(gradient, self.budget.step, progress, caution=0.7**self.rollbacks)
+        self.recipe.constrain()
+        self.team.follow_leader(self.objective.values)
+        if not math.isfinite(self.objective.values.sum()):
+            return self._roll_back()
+        self.objective.sync()
+
+    def _keep_safe_state(self) -> None:
+        self._safe_state = {name: t.clone() for name, t in self._moving_tensors().items()}
+
+    def _roll_back(self) -> None:
+        self.rollbacks += 1
+        if self.rollbacks > MAX_ROLLBACKS:
+            raise InputError(
+                "the fit keeps reaching NaN, even with shorter steps; look for extreme frames "
+                "with `bobop info`, or lower learning_rate"
+            )
+        log.warning("step %d gave NaN; going back, with a lower learning rate", self.budget.step)
+        for name, tensor in self._moving_tensors().items():
+            tensor.copy_(self._safe_state[name])
+        self.objective.sync()
+
+    def _validate(self, progress: float) -> dict[str, Any]:
+        score = self.score()
+        if math.isfinite(score.loss()):
+            self._keep_safe_state()
+        if score.loss() < self.best_loss:
+            self.best_loss = score.loss()
+            self.best_values.copy_(self.objective.values)
+        emphasised = min(1e300, score.loss(self.recipe.emphasis(progress)))  # also if NaN
+        self.budget.validated(emphasised)
+        self.recipe.validated(emphasised, progress)
+        return self._log(score)
+
+    def _log(self, score: Sums) -> dict[str, Any]:
+        self.history.append(
+            {
+                "step": self.budget.step,
+                "epoch": round(self.budget.frames_seen / len(self.train), 2),
+                "seconds": round(self.budget.seconds, 2),
+                "learning_rate": self.recipe.rate,
+                "train_loss": self.running_loss,
+                "valid_loss": finite_or_none(score.loss()),
+                "valid_energy_rmse": finite_or_none(score.energy_rmse),
+                "valid_force_rmse": finite_or_none(score.force_rmse),
+            }
+        )
+        return self.history[-1]
+
+    def finish(self) -> None:
+        """Leave the model at the last parameters, or at the best if those validate far better.
+
+        The last have settled, while a small validation set can favour a noisy step by chance.
+        """
+        objective, last = self.objective, self.objective.values.clone()
+        score = self._settle(last)
+        if not score.loss() < CLEARLY_WORSE * self.best_loss:
+            score = self._settle(self.best_values)
+        unsolved = objective.values.clone()
+        work = SOLVE_SHARE * self.budget.frames_seen * self.train.bonds.mean()
+        if solve_linear(objective, self.train, self.batch_bonds, work):
+            self.recipe.constrain()
+            objective.sync()
+            if (solved := self.score()).loss() < score.loss():
+                score = solved
+            else:
+                objective.set_values(unsolved)
+        self._log(score)
+
+    def _settle(self, values: Tensor) -> Sums:
+        self.objective.set_values(values)
+        solve_offsets(self.objective, self.share_of(self.train))
+        return self.score()

@@ -1,0 +1,153 @@
+"""The loss as a function of one flat vector of parameters, on torch or on the engine."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bobop import engine
+from bobop.data.labels import Array
+from bobop.model import BOBOP
+from bobop.training.data.examples import Batch
+from bobop.training.optimiser.loss import Emphasis, Sums, Totals, errors_of, loss_derivative
+from bobop.training.optimiser.team import Team
+
+Pullback = Callable[[Totals], Tensor]
+"""From a derivative by the predictions to one by `values`, with 0 for the offsets."""
+
+
+class Objective:
+    """The loss through torch's autograd, for any blocks on any device.
+
+    `values` holds the model's trainable parameters, which become views of it, and then a shift of
+    the isolated-atom energy, in units of `offset_scale`, for each element in `free`. Each process
+    of the team passes its own share of the frames, and all get the results for the whole.
+    """
+
+    backend = "torch"
+
+    def __init__(self, model: BOBOP, free: list[int], offset_scale: float, team: Team) -> None:
+        self.model, self.free, self.offset_scale, self.team = model, free, offset_scale, team
+        self.base_energies = torch.tensor(model.isolated_energies, dtype=torch.float64)
+        self.parameters = [p for p in model.parameters() if p.requires_grad]
+        pieces = [p.detach().flatten() for p in self.parameters]
+        self.values = torch.cat([*pieces, model._working_tensor().new_zeros(len(free))])
+        self.places: dict[Tensor, slice] = {}
+        start = 0
+        for parameter in self.parameters:
+            self.places[parameter] = place = slice(start, start := start + parameter.numel())
+            parameter.data = self.values[place].view_as(parameter)
+        self.offsets = slice(start, None)
+        self.sync()
+
+    def sync(self) -> None:
+        """Call after each change to `values`."""
+        energies = self.base_energies.numpy().copy()
+        energies[self.free] += self.offset_scale * np.array(self.values[self.offsets].tolist())
+        self.model.isolated_energies = energies
+
+    def set_values(self, values: Tensor) -> None:
+        self.values.copy_(values)
+        self.sync()
+
+    def _forward(self, batch: Batch) -> tuple[Totals, Pullback]:
+        prediction = self.model.train()(batch.graph())
+        outputs = [prediction.energy, prediction.forces, prediction.stress]
+
+        def pull_back(derivative: Totals) -> Tensor:
+            weights = [torch.from_numpy(w).to(outputs[0]) for w in derivative]
+            pieces = torch.autograd.grad(outputs, self.parameters, weights, materialize_grads=True)
+            offsets = torch.zeros_like(self.values[self.offsets])
+            return torch.cat([*(piece.flatten() for piece in pieces), offsets])
+
+        return Totals(*(output.detach().cpu().numpy() for output in outputs)), pull_back
+
+    def errors(self, batch: Batch) -> Totals:
+        with torch.no_grad():
+            return errors_of(batch, self._forward(batch)[0])
+
+    @np.errstate(all="ignore")  # the loop deals with NaN
+    def loss_and_gradient(self, batch: Batch | None, emphasis: Emphasis) -> tuple[float, Tensor]:
+        """`batch` is None for a process whose share is empty."""
+        if batch is None:
+            sums, gradient = self._total([]), torch.zeros_like(self.values)
+        else:
+            predicted, pull_back = self._forward(batch)
+            errors = errors_of(batch, predicted)
+            sums = self._total([Sums.of(batch, errors)])
+            derivative = loss_derivative(batch, errors, sums, emphasis)
+            gradient = pull_back(derivative)
+            if self.free:
+                by_element = derivative.energy @ batch.element_counts(len(self.base_energies))
+                gradient[self.offsets] = torch.from_numpy(self.offset_scale * by_element[self.free])
+        return sums.loss(emphasis), self.team.add_up(gradient)
+
+    @np.errstate(all="ignore")
+    def score(self, batches: Iterable[Batch]) -> Sums:
+        return self._total(Sums.of(batch, self.errors(batch)) for batch in batches)
+
+    def _total(self, parts: Iterable[Sums]) -> Sums:
+        return Sums(*self.team.total(sum(map(np.array, parts), np.array(Sums(), float))).tolist())
+
+    def release(self) -> None:
+        """Give each parameter its own memory again."""
+        for parameter in self.parameters:
+            parameter.data = parameter.data.clone()
+
+
+class EngineObjective(Objective):
+    """The same loss, with the engine giving each bond's results and the parameter gradient."""
+
+    backend = "engine"
+
+    def __init__(
+        self, model: BOBOP, free: list[int], offset_scale: float, team: Team, threads: int
+    ) -> None:
+        dtype = str(model._working_tensor().dtype).removeprefix("torch.")
+        self._fitter = engine.create_fitter(engine.as_file(model), dtype, threads)
+        tensors: list[Tensor] = [model.get_parameter(name) for name in self._fitter.tensor_names]
+        self._flat = torch.cat([tensor.detach().flatten() for tensor in tensors]).double().numpy()
+        starts = np.cumsum([0, *(tensor.numel() for tensor in tensors)]).tolist()
+        self._engine_places = dict(zip(tensors, map(slice, starts, starts[1:]), strict=True))
+        super().__init__(model, free, offset_scale, team)
+
+    def sync(self) -> None:
+        super().sync()
+        values = self.values.numpy()
+        for parameter, place in self.places.items():
+            self._flat[self._engine_places[parameter]] = values[place]
+        self._fitter.set_parameters(self._flat)
+
+    def _forward(self, batch: Batch) -> tuple[Totals, Pullback]:
+        centre, neighbour, vectors = batch.centre, batch.neighbour, batch.vectors
+        frames, atoms, frame_of = len(batch.sizes), len(batch.species), batch.structure[centre]
+        bonds = engine.bond_arrays(batch.species, centre, neighbour, vectors)
+        _, energies, gradients = self._fitter.evaluate(*bonds)
+        isolated = np.bincount(batch.structure, self.model.isolated_energies[batch.species])
+        forces = [
+            np.bincount(centre, column, atoms) - np.bincount(neighbour, column, atoms)
+            for column in gradients.T.copy()
+        ]
+        ends = np.searchsorted(frame_of, np.arange(frames + 1)).tolist()
+        stressed = [(k, slice(ends[k], ends[k + 1])) for k in np.flatnonzero(batch.weights[:, 2])]
+        stress: Array = np.zeros((frames, 3, 3))
+        for frame, run in stressed:
+            by_strain = vectors[run].T @ gradients[run]
+            stress[frame] = (by_strain + by_strain.T) / (2 * batch.volumes[frame])
+
+        def pull_back(derivative: Totals) -> Tensor:
+            weights = derivative.forces.take(centre, 0) - derivative.forces.take(neighbour, 0)
+            for frame, run in stressed:
+                by_stress = derivative.stress[frame]
+                weights[run] += vectors[run] @ (
+                    (by_stress + by_stress.T) / 2 / batch.volumes[frame]
+                )
+            flat = self._fitter.differentiate(*bonds, derivative.energy[frame_of], weights)
+            gradient = np.zeros_like(self.values.numpy())
+            for parameter, place in self.places.items():
+                gradient[place] = flat[self._engine_places[parameter]]
+            return torch.from_numpy(gradient)
+
+        energy = (np.bincount(frame_of, energies, frames) + isolated).astype(float)
+        return Totals(energy, np.stack(forces, axis=1), stress), pull_back

@@ -1,0 +1,30 @@
+"""Where a fit starts from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from bobop.errors import InputError
+from bobop.files import PathLike
+from bobop.model import BOBOP, load
+
+
+@dataclass(frozen=True)
+class Start:
+    """Where a fit starts from.
+
+    Attributes:
+        model: by default, one built from the settings.
+        initialize: whether to take its starting values from the data.
+        extend: whether it may be given the elements in the data that it lacks.
+    """
+
+    model: BOBOP | None = None
+    initialize: bool = True
+    extend: bool = False
+
+    @classmethod
+    def fine_tuning(cls, path: PathLike, options: Mapping[str, Any]) -> "Start":
+        if options.get("preset", "default") != "default" or options.get("architecture"):
+            raise InputError(f"{path} has its own shape: set no preset or architecture with --init")
+        return cls(load(path), initialize=False, extend=True)
