@@ -18,10 +18,10 @@ import scipy.optimize
 import torch
 
 import bobop
+from bobop.blocks import whitening
 from bobop.training.optimiser import loop
 from bobop.training.optimiser.loss import Emphasis
 from bobop.training.optimiser.recipes import SoapRecipe
-from bobop.training.start import whitening
 
 FINISH_SHARE = 0.25  # of the time, for L-BFGS
 AVERAGING = 0.005  # the weight of each step in the running mean

@@ -12,6 +12,10 @@ _classes: dict[str, type] = {}
 _names: dict[type, str] = {}
 
 
+class NotRegistered(InputError):
+    """A model's file names a block that this program has not defined."""
+
+
 def register(name: str) -> Callable[[Block], Block]:
     """Class decorator that lets models with this block be saved, and loaded again.
 
@@ -77,7 +81,7 @@ def rebuild(description: Any) -> Any:
         return description
     name = description["class"]
     if name not in _classes:
-        raise InputError(
+        raise NotRegistered(
             f"the model uses the block {name!r}, which is not registered; in Python, import the "
             "module that defines it with @bobop.register before loading"
         )

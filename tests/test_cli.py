@@ -9,7 +9,6 @@ from ase.constraints import FixAtoms
 from helpers import emt_frames, evaluate, python, random_model
 
 import bobop
-from bobop.storage import ModelFile
 from bobop.training.start.pruning import prune
 
 SMALL = "epochs = 3\n[architecture]\nnmax = 2\nlmax = 1\npmax = 2\n"
@@ -232,9 +231,9 @@ def test_compress_keeps_the_channels_that_matter(run, here):
     model.mixing.weights[0].full.data[..., [0, 3, 6, *range(8, 32)]] *= 1e-4
     model.save("model.bobop")
     frames = bobop.read_dataset("data.xyz")
-    pruned = prune(ModelFile.read("model.bobop"), frames, 5)
+    pruned = prune(model, frames, 5)
     np.testing.assert_array_equal(
-        pruned.tensors["bond_order.projection"], model.bond_order.projection.data[[1, 2, 4, 5, 7]]
+        pruned.bond_order.projection.data, model.bond_order.projection.data[[1, 2, 4, 5, 7]]
     )
 
     status, output, _ = run(

@@ -4,7 +4,8 @@ from helpers import TINY, assert_same_results, emt_frames, errors, evaluate, ran
 
 import bobop
 from bobop import InputError
-from bobop.training.start.extension import with_elements, with_zbl_core
+from bobop.model.presets import with_zbl_core
+from bobop.training.start.extension import with_elements
 
 
 @pytest.mark.parametrize("changes", [{}, {"order": 2}, {"order": 4, "ranks": 2, "cmax": 30}])

@@ -15,8 +15,8 @@ from ase.neighborlist import neighbor_list
 from helpers import TINY, emt_frames, evaluate, python, random_model
 
 import bobop
+from bobop.model.presets import with_zbl_core
 from bobop.storage import write_committee
-from bobop.training.start.extension import with_zbl_core
 
 pytestmark = pytest.mark.skipif(
     importlib.util.find_spec("lammps") is None, reason='needs pip install ".[lammps]"'

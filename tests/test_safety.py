@@ -11,8 +11,8 @@ from helpers import TINY, assert_same_results, emt_frames, evaluate, random_mode
 import bobop
 from bobop import Graph, heads
 from bobop.model.certificate import certify
+from bobop.model.presets import with_zbl_core
 from bobop.storage import read_members
-from bobop.training.start.extension import with_zbl_core
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -71,10 +71,8 @@ def test_a_default_fit_is_certified_repulsive_near_every_core(name):
         assert bound.repulsive_below > 0.299 * bound.bond_length
 
 
-@pytest.mark.parametrize(("optimizer", "held_up"), [("soap", True), ("adamw", False)])
-def test_the_default_recipe_holds_up_a_core_that_the_data_leave_free(
-    tmp_path, alloy_model, optimizer, held_up
-):
+@pytest.mark.parametrize("optimizer", ["soap", "adamw"])
+def test_every_recipe_holds_up_a_core_that_the_data_leave_free(tmp_path, alloy_model, optimizer):
     model = bobop.load(alloy_model)
     with torch.no_grad():
         model.pair.log_alpha[0] = model.pair.log_beta[0] - 1
@@ -82,7 +80,7 @@ def test_the_default_recipe_holds_up_a_core_that_the_data_leave_free(
     options = {"init": tmp_path / "soft.bobop", "optimizer": optimizer, "learning_rate": 1e-6}
     fitted = bobop.fit(emt_frames(4), epochs=1, **options)
     bound = next(iter(certify([fitted._to_file()]).pairs.values()))
-    assert (bound.repulsive_below > 0.299 * bound.bond_length) == held_up
+    assert bound.repulsive_below > 0.299 * bound.bond_length
 
 
 def test_the_bounds_of_a_pair_potential_are_reached():

@@ -36,7 +36,7 @@ from bobop.training.optimiser.team import Team
 from bobop.training.outputs.checkpoint import Checkpoint
 from bobop.training.outputs.monitor import Monitor
 from bobop.training.settings import Settings, seconds
-from bobop.training.start.values import bond_lengths, default_changes
+from bobop.training.start.shape import bond_lengths, default_changes
 
 
 def loss_of(model, batch):

@@ -6,10 +6,13 @@ import torch
 from torch import Tensor, nn
 
 from bobop.blocks._arguments import element_count
+from bobop.blocks.hooks import NewElements, per_pair
 from bobop.blocks.protocols import AngularBasis, Cutoff, RadialBasis
 from bobop.graph import Graph
 from bobop.registry import register
 from bobop.support.segments import segment_sum
+
+CHI_NOISE = 0.3  # lets a neighbour of a new element be told from the one that it is modelled on
 
 
 @dataclass(frozen=True)
@@ -83,3 +86,8 @@ class AtomBasis(nn.Module):
             centre=graph.centre,
             angular=self.angular,
         )
+
+    def add_elements(self, elements: NewElements) -> None:
+        chi, is_new = per_pair(self.chi, elements)
+        chi[is_new] *= 1 + CHI_NOISE * torch.randn_like(chi[is_new])
+        self.n_elements, self.chi = len(chi), nn.Parameter(chi)

@@ -34,3 +34,7 @@ class TanhCutoff(nn.Module):
         steepness = self.log_steepness.exp()
         depth = (1 - lengths / self.radius).clamp(min=0)
         return (torch.tanh(steepness * depth) / torch.tanh(steepness)) ** 3
+
+    def value_bounds(self, edges: Tensor) -> tuple[Tensor, Tensor]:
+        values = self(edges)
+        return values[1:], values[:-1]

@@ -1,14 +1,20 @@
 """Bond features to the vector ζ."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from opt_einsum import contract
 from torch import Tensor, nn
 
 from bobop.blocks._arguments import element_count, weight_shape, whole
+from bobop.blocks.hooks import FitData, NewElements, per_pair
+from bobop.blocks.whitening import Whitening, feature_bases, stacked, transform
 from bobop.errors import InputError
 from bobop.registry import register
+
+STARTING_ZETA = 0.2  # the norm of ζ on a typical bond
+MAX_GROWN_EMBEDDING = 32
 
 
 class FullWeights(nn.Module):
@@ -20,6 +26,15 @@ class FullWeights(nn.Module):
 
     def forward(self, features: Tensor, embedding: Tensor) -> Tensor:
         return contract("ec,enl,cnlp->ep", embedding, features, self.full)
+
+    def layouts(self, radial: Tensor, angular: Tensor) -> dict[Tensor, Whitening]:
+        return {self.full: stacked(len(self.full), [radial, angular], self.full.shape[-1])}
+
+    def extend_embedding(self, rows: Tensor) -> None:
+        self.full = _with_mixtures(self.full, rows)
+
+    def select_channels(self, kept: Sequence[int]) -> None:
+        self.full = nn.Parameter(self.full[..., kept].contiguous())
 
 
 class LowRankWeights(nn.Module):
@@ -34,6 +49,23 @@ class LowRankWeights(nn.Module):
 
     def forward(self, features: Tensor, embedding: Tensor) -> Tensor:
         return contract("ec,enl,cnq,qlp->ep", embedding, features, self.radial, self.angular)
+
+    def layouts(self, radial: Tensor, angular: Tensor) -> dict[Tensor, Whitening]:
+        rank, _, channels = self.angular.shape
+        return {
+            self.radial: stacked(len(self.radial), [radial], rank),
+            self.angular: stacked(1, [torch.eye(rank).to(angular), angular], channels),
+        }
+
+    def extend_embedding(self, rows: Tensor) -> None:
+        self.radial = _with_mixtures(self.radial, rows)
+
+    def select_channels(self, kept: Sequence[int]) -> None:
+        self.angular = nn.Parameter(self.angular[..., kept].contiguous())
+
+
+def _with_mixtures(weights: Tensor, rows: Tensor) -> nn.Parameter:
+    return nn.Parameter(torch.cat([weights, torch.tensordot(rows, weights, dims=1)]))
 
 
 def _small_uniform(fan_in: int, *shape: int) -> nn.Parameter:
@@ -77,7 +109,7 @@ class ZetaMixing(nn.Module):
         embedding = nn.init.orthogonal_(torch.empty(weight_shape(n_elements**2, embedding_size)))
         embedding = nn.functional.normalize(embedding, dim=1)
         self.embedding = nn.Parameter(embedding.reshape(n_elements, n_elements, -1).contiguous())
-        self.weights = nn.ModuleList(
+        self.weights: Any = nn.ModuleList(
             FullWeights(embedding_size, radial, angular, channels)
             if rank is None
             else LowRankWeights(embedding_size, radial, angular, channels, whole("a rank", rank))
@@ -90,3 +122,42 @@ class ZetaMixing(nn.Module):
             weights(block, embedding) for weights, block in zip(self.weights, features, strict=True)
         )
         return sum(rest, first)
+
+    def preconditioning(self, data: FitData) -> dict[Tensor, Whitening]:
+        """Each channel of the embedding is a tensor of its own: pairs of elements are unlike."""
+        found: dict[Tensor, Whitening] = {}
+        count = sum(parameter.numel() for parameter in self.parameters())
+        for weights, block in zip(self.weights, data.features()[0], strict=True):
+            found |= weights.layouts(*feature_bases(block, count, data.labels))
+        return found
+
+    def start_from_data(self, data: FitData) -> None:
+        """Take the random weights as white coordinates, and scale ζ so that b is not 1 or 0."""
+        for parameter, layout in self.preconditioning(data).items() if data.preconditioned else ():
+            white = parameter.detach().view(layout.shape)
+            bases = [basis if basis is None else basis.to(white) for basis in layout.bases]
+            parameter.copy_(transform(white, bases).view_as(parameter))
+        blocks, bond_species = data.features()
+        embedding = self.embedding[bond_species.unbind(dim=1)]
+        for weights, block in zip(self.weights, blocks, strict=True):
+            size = weights(block.to(embedding), embedding).norm().item() * len(blocks) ** 0.5
+            factors = list(weights.parameters())
+            for factor in factors if size > 0 else ():
+                factor.mul_((STARTING_ZETA / size) ** (1 / len(factors)))
+
+    def add_elements(self, elements: NewElements) -> None:
+        """Each new pair gets a channel of its own, if there is room, with its model's weights."""
+        embedding, is_new = per_pair(self.embedding, elements)
+        rows = embedding[is_new]
+        if self.embedding_size + len(rows) <= MAX_GROWN_EMBEDDING:
+            for weights in self.weights:
+                weights.extend_embedding(rows)
+            embedding = nn.functional.pad(embedding, (0, len(rows)))
+            embedding[is_new] = torch.eye(embedding.shape[2]).to(embedding)[-len(rows) :]
+        self.n_elements, _, self.embedding_size = embedding.shape
+        self.embedding = nn.Parameter(embedding.contiguous())
+
+    def keep_channels(self, kept: Sequence[int]) -> None:
+        self.channels = len(kept)
+        for weights in self.weights:
+            weights.select_channels(kept)

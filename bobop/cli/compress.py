@@ -30,24 +30,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     from bobop.analysis import cost, errors
     from bobop.calculator import BOBOPCalculator
-    from bobop.model import restore
-    from bobop.storage import ModelFile
+    from bobop.model import load
     from bobop.training.fitting import carry_out
     from bobop.training.outputs.files import Outputs
     from bobop.training.request import Request
     from bobop.training.settings import Settings
     from bobop.training.start import Start, pruning
 
-    file = ModelFile.read(arguments.model)
+    model = load(arguments.model)
     try:
-        before = pruning.channel_count(file)
+        before = pruning.channel_count(model)
     except InputError as error:
         raise InputError(f"{arguments.model}: cannot be compressed: {error}") from error
     after = arguments.channels or max(before // 2, 1)
     if after >= before:
         raise InputError(f"{arguments.model}: has {before} channels; keep fewer than that")
     # The first fit's settings give the same loss, and hold out the same frames.
-    options = file.provenance.get("fit", {}).get("settings", {})
+    options = model.provenance.get("fit", {}).get("settings", {})
     options = {name: options[name] for name in Settings.OF_THE_LOSS if name in options}
     options["max_time"] = arguments.max_time
     Settings.of(options)
@@ -56,7 +55,7 @@ def run(arguments: argparse.Namespace) -> None:
     Outputs(Path(arguments.output)).check(resume=False, force=arguments.force)
     frames, valid = _options.read_for_fit(arguments)
 
-    start = Start(restore(pruning.prune(file, frames, after)), initialize=False)
+    start = Start(pruning.prune(model, frames, after), initialize=False)
     request = Request(
         frames,
         valid,

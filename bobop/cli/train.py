@@ -105,7 +105,7 @@ def _print_errors(models: list[Any], sets: dict[str, Any], threads: int | None) 
 
     from bobop.analysis.errors import compare, group_table, warn_of_misordered_shears
     from bobop.calculator import BOBOPCalculator
-    from bobop.training.start.values import sample_indices
+    from bobop.training.data.sample import sample_indices
 
     with warnings.catch_warnings(action="ignore"):  # the fit has said why it runs on torch
         calculator = BOBOPCalculator(models, threads=threads, skin=0.0)

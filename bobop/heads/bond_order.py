@@ -1,5 +1,7 @@
 """The bond order, with both of its limits built in."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
@@ -53,3 +55,17 @@ class BondOrderHead(nn.Module):
         delta = self.delta * unit
         base = unit + (torch.sqrt(powered.square().sum(dim=1) + delta**2) - delta)
         return torch.exp(-sigma * (shift + base.log())) * (1 + powered @ self.projection / base)
+
+    def order_bound(self) -> float:
+        """With y = 1 + x, ‖ζ̂‖ ≤ x + δ gives |b| ≤ (1 + ‖v‖) y^−σ − ‖v‖ (1 − δ) y^−(σ + 1)."""
+        norm, sigma = self.projection.norm().item(), 1 + self.log_sigma_excess.exp().item()
+        y = max(1.0, norm * (1 - self.delta) * (sigma + 1) / ((1 + norm) * sigma))  # its maximum
+        return y**-sigma * (1 + norm - norm * (1 - self.delta) / y)
+
+    def linear_parameters(self) -> Sequence[Tensor]:
+        return [self.projection]
+
+    def keep_channels(self, kept: Sequence[int]) -> None:
+        self.channels = len(kept)
+        self.logit_eta = nn.Parameter(self.logit_eta[list(kept)])
+        self.projection = nn.Parameter(self.projection[list(kept)])

@@ -1,11 +1,17 @@
 """The energy of a bond, given its length and its bond order."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
 from bobop.blocks import Cutoff
 from bobop.blocks._arguments import element_count
+from bobop.blocks.hooks import FitData, NewElements, hook
 from bobop.registry import register
+
+CORE = 0.3  # of a pair's bond length
+DEPTH_PER_FORCE_LENGTH = 0.25
 
 
 @register("bobop.MorseHead")
@@ -68,3 +74,49 @@ class MorseHead(nn.Module):
         attraction = torch.exp(self.log_attraction[pair] - self.log_beta.exp()[pair] * stretch)
         core = 1 + self.log_core.exp()[pair] / lengths
         return self.cutoff(lengths) * (core * repulsion - bond_order * attraction)
+
+    def start_from_data(self, data: FitData) -> None:
+        """Put each well at its pair's bond length, with a depth to match the forces."""
+        high, low = torch.tril_indices(self.n_elements, self.n_elements)
+        lengths = data.bond_lengths[high, low]
+        self._set_wells(lengths, DEPTH_PER_FORCE_LENGTH * data.force_scale * lengths)
+
+    def keep_repulsive(self, largest_order: float) -> None:
+        """Raise any α that is too low for repulsion to win throughout the core."""
+        if not self.log_alpha.requires_grad:
+            return
+        edge = CORE * self.reference_length
+        repulsion = self.log_repulsion + torch.log1p(self.log_core.exp() / edge)
+        shortfall = (math.log(largest_order) + self.log_attraction - repulsion).clamp(min=0)
+        least = self.log_beta.exp() + shortfall / (self.reference_length - edge)
+        self.log_alpha.clamp_(min=least.log())
+
+    def energy_bound(self, edges: Tensor, species: Tensor, largest_order: float) -> Tensor | None:
+        """Each factor falls with the distance, so its extremes are at the edges."""
+        if (cutoff_bounds := hook(self.cutoff, "value_bounds")) is None:
+            return None
+        pair = self._pair_index(species[None])
+        stretch = edges - self.reference_length[pair]
+        repulsion = torch.exp(self.log_repulsion[pair] - self.log_alpha[pair].exp() * stretch[1:])
+        attraction = torch.exp(self.log_attraction[pair] - self.log_beta[pair].exp() * stretch[:-1])
+        least = (1 + self.log_core[pair].exp() / edges[1:]) * repulsion - largest_order * attraction
+        low, high = cutoff_bounds(edges)
+        return least * torch.where(least > 0, low, high)
+
+    def bond_length(self, species: Tensor) -> float:
+        return self.reference_length[self._pair_index(species[None])].item()
+
+    def add_elements(self, elements: NewElements) -> None:
+        """A new pair starts as the pair that it is like, stretched to its own length."""
+        self.n_elements, first = len(elements.likes), len(self.log_alpha)
+        pairs = torch.tril_indices(self.n_elements, self.n_elements).T
+        sources = self._pair_index(torch.tensor(elements.likes)[pairs])
+        self.reference_length = self.reference_length[sources]
+        for name in ("log_repulsion", "log_attraction", "log_alpha", "log_beta", "log_core"):
+            setattr(self, name, nn.Parameter(getattr(self, name)[sources]))
+        stretch = elements.bond_lengths[pairs[first:].unbind(dim=1)].to(self.log_alpha)
+        stretch /= self.reference_length[first:]
+        self.reference_length[first:] *= stretch
+        self.log_alpha[first:] -= stretch.log()
+        self.log_beta[first:] -= stretch.log()
+        self.log_core[first:] += stretch.log()

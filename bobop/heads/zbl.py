@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from bobop.blocks import Cutoff
+from bobop.blocks import Cutoff, NewElements
 from bobop.blocks._arguments import MAX_ELEMENTS, above, whole
 from bobop.errors import InputError
 from bobop.heads.morse import MorseHead
@@ -58,3 +58,15 @@ class MorseZBLHead(MorseHead):
         t = ((relative - self.inner) / (self.outer - self.inner)).clamp(0, 1)
         kept = t**3 * (10 - 15 * t + 6 * t * t)
         return kept * super().forward(lengths, bond_species, bond_order) + (1 - kept) * nuclear / 2
+
+    def energy_bound(self, edges: Tensor, species: Tensor, largest_order: float) -> Tensor | None:
+        """The core is positive, so it keeps the Morse bound's sign, and any negative bound."""
+        least = super().energy_bound(edges, species, largest_order)
+        if least is None:
+            return None
+        blended = edges[:-1] < self.outer * self.bond_length(species)
+        return torch.where(blended, least.clamp(max=1e-9), least)
+
+    def add_elements(self, elements: NewElements) -> None:
+        super().add_elements(elements)
+        self.numbers = list(elements.numbers)

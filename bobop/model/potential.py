@@ -16,6 +16,7 @@ from bobop.errors import InputError
 from bobop.files import PathLike
 from bobop.graph import Graph
 from bobop.heads import BondOrder, PairEnergy
+from bobop.model.bounds import bounds_of
 from bobop.model.prediction import Prediction, assemble
 from bobop.storage import ModelFile
 
@@ -142,7 +143,13 @@ class BOBOP(nn.Module):
 
     def save(self, path: PathLike) -> None:
         """Write the model file, replacing any file at `path` in one step."""
-        self._to_file().write(path)
+        self._to_saved_file().write(path)
+
+    def _to_saved_file(self) -> ModelFile:
+        """With what a reader could otherwise learn only from the blocks."""
+        file = self._to_file()
+        file.derived["certificate"] = bounds_of(self)
+        return file
 
     def _to_file(self) -> ModelFile:
         tensors = {
@@ -173,7 +180,7 @@ def restore(file: ModelFile) -> BOBOP:
         double = any(tensor.dtype == torch.float64 for tensor in state.values())
         model.to(torch.float64 if double else torch.float32).load_state_dict(state)
     except InputError as error:
-        raise InputError(f"{file.source}: {error}") from error
+        raise type(error)(f"{file.source}: {error}") from error
     except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
         reason = " ".join(str(error).split())
         raise InputError(f"{file.source}: does not match its own header: {reason}") from error

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from ase.data import atomic_numbers
+
 from bobop.blocks import (
     AtomBasis,
     CartesianBasis,
@@ -14,7 +16,7 @@ from bobop.blocks import (
     ZetaMixing,
 )
 from bobop.errors import InputError, unknown_name
-from bobop.heads import BondOrderHead, MLPHead, MorseHead
+from bobop.heads import BondOrderHead, MLPHead, MorseHead, MorseZBLHead
 from bobop.model.architecture import architecture
 
 MAX_EMBEDDING_SIZE = 16
@@ -60,6 +62,18 @@ def preset_parts(name: str, n_elements: int, changes: Mapping[str, Any]) -> dict
         ),
         "bond_order": _choose("bond_order", shape.bond_order, heads, shape.pmax),
     }
+
+
+def with_zbl_core(model: Any) -> Any:
+    """Changes the model's Morse head for one with a ZBL core."""
+    if type(model.pair) is MorseHead:
+        numbers = [atomic_numbers[symbol] for symbol in model.elements]
+        head = MorseZBLHead(numbers, model.pair.cutoff).to(model._working_tensor())
+        head.load_state_dict(model.pair.state_dict())
+        model.pair = head
+    elif type(model.pair) is not MorseZBLHead:
+        raise InputError(f"a ZBL core needs the Morse head, not {type(model.pair).__name__}")
+    return model
 
 
 def _choose(

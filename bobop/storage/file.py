@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -26,16 +26,25 @@ _DESCRIPTION = ("elements", "architecture", "provenance")
 
 @dataclass(frozen=True)
 class ModelFile:
-    """Everything that a model file holds. `source` names it in messages."""
+    """Everything that a model file holds.
+
+    Attributes:
+        source: names it in messages.
+        derived: what saving works out from the blocks, for readers that do not have them.
+    """
 
     elements: list[str]
     architecture: dict[str, Any]
     provenance: dict[str, Any]
     tensors: dict[str, NDArray[Any]]
     source: str = "the model"
+    derived: dict[str, Any] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"derived": {}} | state)  # older pickles lack it
 
     def _header(self) -> dict[str, str]:
-        return {name: json.dumps(getattr(self, name)) for name in _DESCRIPTION}
+        return {name: json.dumps(getattr(self, name)) for name in (*_DESCRIPTION, "derived")}
 
     def to_bytes(self) -> bytes:
         header = {"format": "bobop", "format_version": str(FORMAT_VERSION), **self._header()}
@@ -64,6 +73,7 @@ class ModelFile:
         sound = (
             isinstance(self.architecture, dict)
             and isinstance(self.provenance, dict)
+            and isinstance(self.derived, dict)
             and isinstance(self.elements, list)
             and all(isinstance(name, str) and name in atomic_numbers for name in self.elements)
             and energies is not None
@@ -98,7 +108,8 @@ def read_members(path: PathLike) -> list[ModelFile]:
                 json.loads(header[prefix + k]) for k in _DESCRIPTION
             )
             own = {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
-            members.append(ModelFile(elements, architecture, provenance, own, str(path)))
+            derived = json.loads(header.get(prefix + "derived", "{}"))
+            members.append(ModelFile(elements, architecture, provenance, own, str(path), derived))
     except safetensors.SafetensorError as error:
         raise InputError(f"{path}: the model file is cut short or damaged ({error})") from error
     except (KeyError, TypeError, ValueError, RecursionError) as error:

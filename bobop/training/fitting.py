@@ -84,7 +84,7 @@ def _fit_committee(
         models.append(run_fit(task, own, start, place, resumed, started))
         started, resuming = time.monotonic(), False  # later files are from some other run
     if outputs is not None and team.leads:
-        write_committee(outputs.model, [model._to_file() for model in models])
+        write_committee(outputs.model, [model._to_saved_file() for model in models])
     team.wait()
     return Outcome(models, task.split, team.leads)
 

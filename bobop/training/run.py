@@ -26,6 +26,7 @@ from bobop.training.request import Request
 from bobop.training.settings import Settings
 from bobop.training.setup import prepare
 from bobop.training.start import Start
+from bobop.training.start.values import describe_hooks
 
 log = logging.getLogger("bobop")
 
@@ -146,6 +147,7 @@ def _announce(loop: Loop, split: Split) -> None:
         sizes += f"; {added} collisions added"
     rows = [
         *describe_model(model),
+        *describe_hooks(model),
         ("lone atoms", _lone_atoms(model, split)),
         ("split", sizes),
         ("fit", method + f", in {team.size} processes" * (team.size > 1)),

@@ -10,15 +10,19 @@ import numpy as np
 import torch
 from ase import Atoms
 from ase.data import chemical_symbols
+from torch import Tensor
 
 from bobop import engine
-from bobop.blocks import ZetaMixing
+from bobop.blocks.hooks import FitData, hooks
+from bobop.blocks.whitening import Whitening, unstacked
 from bobop.bonds import species_of
 from bobop.data.labels import Array, config_type, for_each
 from bobop.errors import InputError, unknown_name
 from bobop.model import BOBOP
+from bobop.model.presets import with_zbl_core
 from bobop.training.data.collisions import collisions
 from bobop.training.data.examples import Batch, Examples
+from bobop.training.data.sample import sample_indices
 from bobop.training.data.split import Split
 from bobop.training.optimiser.linear import solve_offsets
 from bobop.training.optimiser.loop import Loop
@@ -27,7 +31,8 @@ from bobop.training.optimiser.recipes import PaperRecipe, Recipe, SoapRecipe
 from bobop.training.optimiser.team import Team
 from bobop.training.outputs.checkpoint import Checkpoint
 from bobop.training.settings import Settings
-from bobop.training.start import Start, extension, values, whitening
+from bobop.training.start import Start, extension, shape
+from bobop.training.start.values import fit_data
 
 log = logging.getLogger("bobop")
 
@@ -65,23 +70,15 @@ def prepare(
         settings = dataclasses.replace(settings, batch_bonds=_batch_bonds(train, team))
 
     atoms_a_bond = train.n_atoms / train.bonds.sum()
-    indices = values.sample_indices(split.train, int(WHITENING_BONDS * atoms_a_bond))
-    sample = train.join(indices)
-    if origin.initialize:
-        values.set_wells(model, lengths, sample)
-    layouts = {}
-    if isinstance(model.mixing, ZetaMixing):
-        graphs = [batch.graph() for batch in train.batches(indices, BATCH_BONDS)]
-        features = whitening.Features.of(model, graphs)
-        if settings.optimizer == "soap":
-            layouts = whitening.whitenings(model.mixing, features, 3 * train.n_atoms)
-        if resumed is not None and not resumed.record["stacked"]:
-            layouts = whitening.unstacked(layouts)
-        if origin.initialize:
-            whitening.start_weights(model.mixing, features, layouts)
+    indices = sample_indices(split.train, int(WHITENING_BONDS * atoms_a_bond))
+    sample, preconditioned = list(train.batches(indices, BATCH_BONDS)), settings.optimizer == "soap"
+    data = fit_data(model, lengths, sample, 3 * train.n_atoms, preconditioned)
+    layouts = _start_blocks(model, data, origin.initialize)
+    if resumed is not None and not resumed.record["stacked"]:
+        layouts = unstacked(layouts)
 
     free = _fix_isolated_energies(model, split)
-    offset_scale = values.force_scale(sample) * float(lengths.min()) / 2
+    offset_scale = data.force_scale * float(lengths.min()) / 2
     objective = _objective(model, free, offset_scale, team, settings)
     team.follow_leader(objective.values)
     objective.sync()
@@ -98,6 +95,15 @@ def prepare(
     if resumed is not None:
         loop.restore(resumed.record, resumed.tensors)
     return loop
+
+
+@torch.no_grad()
+def _start_blocks(model: BOBOP, data: FitData, initialize: bool) -> dict[Tensor, Whitening]:
+    """Returns the coordinates that the blocks ask the optimiser to work in."""
+    for start_from_data in hooks(model, "start_from_data") if initialize else ():
+        start_from_data(data)
+    asked = hooks(model, "preconditioning") if data.preconditioned else []
+    return {parameter: layout for ask in asked for parameter, layout in ask(data).items()}
 
 
 def _batch_bonds(train: Examples, team: Team) -> int:
@@ -119,14 +125,14 @@ def _model(
     added = [symbol for symbol in present if symbol not in elements]
     if model is not None and added and not origin.extend:
         list(for_each(frames, lambda atoms: species_of(atoms, elements).size))  # names the frame
-    lengths = values.bond_lengths(frames, elements + added)
+    lengths = shape.bond_lengths(frames, elements + added)
     if model is None:
-        changes = values.default_changes(settings, frames, lengths) | settings.architecture
+        changes = shape.default_changes(settings, frames, lengths) | settings.architecture
         model = BOBOP.from_preset(settings.preset, present, **changes)
     elif added:
         model = extension.with_elements(model, added, lengths)
     if settings.zbl:
-        model = extension.with_zbl_core(model)
+        model = with_zbl_core(model)
     return model.to(_device(settings.device), getattr(torch, settings.dtype)), lengths
 
 

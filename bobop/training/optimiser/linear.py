@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 import torch
 
+from bobop.blocks.hooks import hooks
 from bobop.data.labels import Array
-from bobop.heads import BondOrderHead
 from bobop.training.data.examples import Batch, Examples, partition
 from bobop.training.optimiser.loss import Emphasis, stress_slopes
 from bobop.training.optimiser.objective import Objective
@@ -36,16 +36,17 @@ def solve_offsets(objective: Objective, batches: Iterable[Batch]) -> None:
 
 @np.errstate(all="ignore")
 def solve_linear(objective: Objective, train: Examples, batch_bonds: int, work: float) -> bool:
-    """One Newton step for the bond order's v and the offsets, in which the errors are linear.
+    """One Newton step for the offsets, and the parameters that the blocks name as linear.
 
     The gradient is that of all the frames. The curvature needs a pass for each parameter, so it
     is that of a sample which takes `work` bonds in all. False if no step was made.
     """
-    head, team = objective.model.bond_order, objective.team
-    if type(head) is not BondOrderHead or head.projection not in objective.places:
+    team, named = objective.team, hooks(objective.model, "linear_parameters")
+    places = [objective.places[p] for name in named for p in name() if p in objective.places]
+    if not places:
         return False
     indices = np.arange(len(objective.values))
-    chosen = np.r_[indices[objective.places[head.projection]], indices[objective.offsets]]
+    chosen = np.concatenate([indices[place] for place in (*places, objective.offsets)])
     count = min(len(train), int(work / (len(chosen) * train.bonds.mean())))
     if count < min(MIN_FRAMES, len(train)):
         return False

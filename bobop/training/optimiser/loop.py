@@ -14,6 +14,7 @@ from torch import Tensor
 from bobop.errors import InputError
 from bobop.training.data.examples import Batch, Examples, partition
 from bobop.training.optimiser.budget import Budget
+from bobop.training.optimiser.constraints import Constraints
 from bobop.training.optimiser.linear import SOLVE_SHARE, solve_linear, solve_offsets
 from bobop.training.optimiser.loss import Sums
 from bobop.training.optimiser.objective import Objective
@@ -44,7 +45,7 @@ class Loop:
         self.objective, self.recipe, self.settings = objective, recipe, settings
         self.train, self.batch_bonds = train, settings.batch_bonds
         self.valid, self.team = valid or train, objective.team
-        self.budget = Budget()
+        self.budget, self.constraints = Budget(), Constraints(objective.model)
         self.history: list[dict[str, Any]] = []
         self.best_values = objective.values.clone()
         self.best_loss = min(math.inf, self.score().loss())  # infinity if NaN
@@ -135,7 +136,7 @@ class Loop:
             gradient *= math.sqrt(limit / loss)
         self.running_loss = 0.98 * (self.running_loss or loss) + 0.02 * min(loss, limit)
         self.recipe.step(gradient, self.budget.step, progress, caution=0.7**self.rollbacks)
-        self.recipe.constrain()
+        self.constraints.keep()
         self.team.follow_leader(self.objective.values)
         if not math.isfinite(self.objective.values.sum()):
             return self._roll_back()
@@ -195,7 +196,7 @@ class Loop:
         unsolved = objective.values.clone()
         work = SOLVE_SHARE * self.budget.frames_seen * self.train.bonds.mean()
         if solve_linear(objective, self.train, self.batch_bonds, work):
-            self.recipe.constrain()
+            self.constraints.keep()
             objective.sync()
             if (solved := self.score()).loss() < score.loss():
                 score = solved

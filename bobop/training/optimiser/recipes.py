@@ -6,11 +6,10 @@ import torch
 from torch import Tensor
 from torch.optim.adamw import adamw
 
-from bobop.training.optimiser.cores import hold_up_cores
+from bobop.blocks.whitening import Whitening
 from bobop.training.optimiser.loss import Emphasis
 from bobop.training.optimiser.objective import Objective
 from bobop.training.optimiser.soap import soap_blocks
-from bobop.training.start.whitening import Whitening
 
 
 class Recipe(Protocol):
@@ -22,9 +21,6 @@ class Recipe(Protocol):
 
     def step(self, gradient: Tensor, step: int, progress: float, caution: float) -> None:
         """Change the objective's values. `caution` multiplies the learning rate."""
-
-    def constrain(self) -> None:
-        """Bring the values back within the recipe's limits, after any change to them."""
 
     def validated(self, loss: float, progress: float) -> None: ...
 
@@ -42,7 +38,7 @@ class SoapRecipe:
     LAST_STRETCH = 0.1
 
     def __init__(self, objective: Objective, layouts: dict[Tensor, Whitening], rate: float) -> None:
-        self._model, self._values = objective.model, objective.values
+        self._values = objective.values
         self._blocks = soap_blocks(objective.values, objective.places, layouts)
         self._peak = torch.tensor([rate], dtype=torch.float64)
         self.rate = 0.0
@@ -62,9 +58,6 @@ class SoapRecipe:
         for block in self._blocks:
             share = 1 if isinstance(block.place, slice) else self.SMALL_RATE
             self._values[block.place] += block.direction(gradient, step).mul_(self.rate * share)
-
-    def constrain(self) -> None:
-        hold_up_cores(self._model)
 
     def validated(self, loss: float, progress: float) -> None:
         pass
@@ -117,9 +110,6 @@ class PaperRecipe:
             amsgrad=False,
             maximize=False,
         )
-
-    def constrain(self) -> None:
-        pass
 
     def validated(self, loss: float, progress: float) -> None:
         rate, stage, best, waited = self._plateau.tolist()

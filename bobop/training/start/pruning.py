@@ -1,66 +1,54 @@
 """Dropping the channels of ζ that matter least."""
 
-import dataclasses
+import copy
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 from ase import Atoms
 
-from bobop import engine
-from bobop.bonds import find_bonds, species_of
+from bobop.blocks.hooks import hook, hooks
+from bobop.calculator import BOBOPCalculator
 from bobop.data.labels import for_each
 from bobop.errors import InputError
-from bobop.storage import ModelFile
-from bobop.storage.summary import cutoff_radii
-from bobop.training.start.values import sample_indices
+from bobop.model import BOBOP
+from bobop.training.data.sample import sample_indices
 
 SAMPLE_ATOMS = 300
 ROUNDS = 4  # channels stand in for one another, so they are ranked afresh as they go
-_PER_CHANNEL = (".full", ".angular", ".logit_eta", ".projection")  # along their last axis
 
 
-def channel_count(file: ModelFile) -> int:
-    engine.create_fitter(file, "float32", 1)  # refuses blocks whose channels it cannot know
-    if "bond_order.projection" not in file.tensors:
+def channel_count(model: BOBOP) -> int:
+    if model.mixing is None:
         raise InputError("a pair potential has no channels to drop")
-    return len(file.tensors["bond_order.projection"])
+    for part in (model.mixing, model.bond_order):
+        if not hook(part, "keep_channels"):
+            raise InputError(f"its {type(part).__name__} has no keep_channels")
+    return model.mixing.channels
 
 
-def with_channels(file: ModelFile, kept: Sequence[int]) -> ModelFile:
-    tensors = {
-        name: np.ascontiguousarray(tensor[..., kept]) if name.endswith(_PER_CHANNEL) else tensor
-        for name, tensor in file.tensors.items()
-    }
-    architecture = dict(file.architecture)
-    for part in ("mixing", "bond_order"):
-        arguments = architecture[part]["arguments"] | {"channels": len(kept)}
-        architecture[part] = architecture[part] | {"arguments": arguments}
-    return dataclasses.replace(file, tensors=tensors, architecture=architecture)
+@torch.no_grad()
+def with_channels(model: BOBOP, kept: Sequence[int]) -> BOBOP:
+    model = copy.deepcopy(model)
+    for keep_channels in hooks(model, "keep_channels"):
+        keep_channels(list(kept))
+    return model
 
 
-def prune(file: ModelFile, frames: Sequence[Atoms], channels: int) -> ModelFile:
-    """Keep the channels whose loss would change the bonds' forces in `frames` most."""
+def prune(model: BOBOP, frames: Sequence[Atoms], channels: int) -> BOBOP:
+    """Keep the channels whose loss would change the forces in `frames` most."""
     sample = [frames[index] for index in sample_indices(frames, SAMPLE_ATOMS)]
-    cutoff = max(cutoff_radii(file))
 
-    def bond_arrays(atoms: Atoms) -> tuple[np.ndarray, ...]:
-        bonds = find_bonds(atoms, cutoff)
-        return engine.bond_arrays(
-            species_of(atoms, file.elements), bonds.centre, bonds.neighbour, bonds.vectors
-        )
+    def forces(kept: Sequence[int]) -> np.ndarray:
+        with warnings.catch_warnings(action="ignore"):  # the fit will say if it runs on torch
+            calculator = BOBOPCalculator(with_channels(model, kept), threads=1, skin=0.0)
+        return np.concatenate(list(for_each(sample, calculator.get_forces)))
 
-    arrays = list(for_each(sample, bond_arrays))
-
-    def gradients(kept: Sequence[int]) -> np.ndarray:
-        fitter = engine.create_fitter(with_channels(file, kept), "float32", 1)
-        return np.concatenate([fitter.evaluate(*bonds)[2] for bonds in arrays])
-
-    kept = list(range(channel_count(file)))
-    whole = gradients(kept)
+    kept = list(range(channel_count(model)))
+    whole = forces(kept)
     for target in np.geomspace(len(kept), channels, ROUNDS + 1)[1:].round().astype(int):
         if target < len(kept):
-            harm = {
-                p: np.square(gradients([q for q in kept if q != p]) - whole).sum() for p in kept
-            }
+            harm = {p: np.square(forces([q for q in kept if q != p]) - whole).sum() for p in kept}
             kept = sorted(sorted(kept, key=harm.__getitem__)[-target:])
-    return with_channels(file, kept)
+    return with_channels(model, kept)

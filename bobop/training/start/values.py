@@ -1,114 +1,83 @@
-"""The architecture and the starting values, taken from the data."""
+"""What the blocks are told of the data, and what the user is told of the blocks."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
 import torch
-from ase import Atoms
-from ase.data import atomic_numbers, covalent_radii
-from numpy.typing import NDArray
+from ase.data import atomic_numbers
+from torch import Tensor
 
-from bobop.bonds import find_bonds, species_of
-from bobop.data.labels import for_each
-from bobop.heads import MorseHead
+from bobop.blocks.hooks import FitData, hook
+from bobop.data.labels import Array
 from bobop.model import BOBOP
-from bobop.model.presets import MAX_EMBEDDING_SIZE
 from bobop.training.data.examples import Batch
-from bobop.training.settings import Settings
 
-SAMPLE_ATOMS = 4000
-SEARCH_RADIUS = 5.0  # Å
-CUTOFFS = {"default": (2.35, 5.0, 8.0), "fast": (1.92, 4.8, 7.7)}  # in bond lengths, within these Å
-# With few neighbours, as in molecules, range and four-body features cost little and gain most.
-FEW_NEIGHBOURS = 20
-SPARSE_CUTOFF = 6.0  # Å
-FOUR_BODY = {"order": 4, "lmax": (5, 2), "ranks": (None, 12)}
-# Condensed compounds gain more from range than from angular detail.
-COMPOUND_LMAX = 4
-COMPOUND_CUTOFF = 5.6  # Å
-# A narrow cell ties distant neighbours to near ones, so their roles cannot be told apart.
-NARROW_CELL_SHARE = 2.0
-DEPTH_PER_FORCE_LENGTH = 0.25
+IMPORTANCE = 0.25  # a power; at 1, distant bonds would count for nothing and get a huge ζ
+_ANY = ("start_from_data", "keep_constraints")
+_USEFUL_HOOKS = {
+    "pair": (*_ANY, "keep_repulsive", "energy_bound", "add_elements"),
+    "pair.cutoff": (*_ANY, "value_bounds"),
+    "basis": (*_ANY, "add_elements"),
+    "basis.cutoff": _ANY,
+    "basis.radial": _ANY,
+    "mixing": (*_ANY, "preconditioning", "add_elements", "keep_channels"),
+    "bond_order": (*_ANY, "linear_parameters", "order_bound", "keep_channels"),
+}
 
 
-def sample_indices(frames: Sequence[Atoms], atoms: int = SAMPLE_ATOMS) -> list[int]:
-    """Frames spread through the data, about `atoms` atoms in all, with every set of elements."""
-    count = int(np.clip(atoms * len(frames) / sum(map(len, frames)), 1, len(frames)))
-    spread = np.linspace(0, len(frames) - 1, count).round().astype(int).tolist()
-    by_elements = {np.unique(frame.numbers).tobytes(): k for k, frame in enumerate(frames)}
-    return sorted({*spread, *list(by_elements.values())[:100]})
+def fit_data(
+    model: BOBOP, lengths: Array, sample: Sequence[Batch], labels: int, preconditioned: bool
+) -> FitData:
+    """Features are computed when first asked for, once the blocks before them have started."""
+    graphs = [batch.graph().to(model._working_tensor()) for batch in sample]
+    species = torch.cat([graph.bond_species for graph in graphs])
+
+    @cache
+    def plain_features() -> list[Tensor]:
+        by_order = zip(*(model.features(graph) for graph in graphs), strict=True)
+        return [torch.cat(blocks) for blocks in by_order]
+
+    @cache
+    def features() -> tuple[list[Tensor], Tensor]:
+        """A bond counts more, the more its energy depends on its bond order."""
+        distances = torch.cat([graph.lengths for graph in graphs])
+        bound, free = (
+            model.pair(distances, species, torch.full_like(distances, b)) for b in (1, 0)
+        )
+        importance = (bound - free).abs().cpu().double() ** IMPORTANCE
+        roots = (importance / importance.sum().clamp(min=1e-300)).sqrt()[:, None, None]
+        return [block.cpu().double() * roots for block in plain_features()], species
+
+    def zeta() -> Tensor:
+        assert model.mixing is not None
+        return model.mixing(plain_features(), species)
+
+    numbers = [atomic_numbers[symbol] for symbol in model.elements]
+    scale = _force_scale(Batch.join(sample))
+    return FitData(
+        numbers, torch.from_numpy(lengths), scale, labels, preconditioned, features, zeta
+    )
 
 
-def bond_lengths(frames: Sequence[Atoms], elements: Sequence[str]) -> NDArray[np.float64]:
-    """[elements, elements], a typical bond length for each pair.
-
-    It is the median distance to the nearest such neighbour. A pair that never bonds in the data
-    gets the sum of its covalent radii, scaled as the bonded pairs' are.
-    """
-    count = len(elements)
-
-    def nearest(atoms: Atoms) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
-        species, bonds = species_of(atoms, elements), find_bonds(atoms, SEARCH_RADIUS)
-        distances = np.full((len(atoms), count), SEARCH_RADIUS)
-        lengths = np.linalg.norm(bonds.vectors, axis=1)
-        np.minimum.at(distances, (bonds.centre, species[bonds.neighbour]), lengths)
-        return species, distances
-
-    sample = [frames[index] for index in sample_indices(frames)]
-    species, distances = map(np.concatenate, zip(*for_each(sample, nearest), strict=True))
-    medians = np.full((count, count), SEARCH_RADIUS)
-    for element in np.unique(species):
-        medians[element] = np.median(distances[species == element], axis=0)
-    medians = np.minimum(medians, medians.T)
-    radii = covalent_radii[[atomic_numbers[symbol] for symbol in elements]]
-    covalent = radii[:, None] + radii
-    return np.minimum(medians, 1.25 * (medians / covalent).min() * covalent)
-
-
-def default_changes(
-    settings: Settings, frames: Sequence[Atoms], lengths: NDArray[np.float64]
-) -> dict[str, Any]:
-    """How the data reshape a preset. The paper's presets stay as they are."""
-    if settings.preset not in CUTOFFS:
-        return {}
-    share, least, most = CUTOFFS[settings.preset]
-    bond = lengths.min(axis=1).max()
-    reach = float(np.clip(share * bond, least, most))
-    changes: dict[str, Any] = {"cutoff": round(reach, 1)}
-    if settings.preset != "default":
-        return changes
-    # Fewer channels than pairs of elements make the pairs share what they learn.
-    changes["cmax"] = min(len(lengths) ** 2, len(lengths) + 2, MAX_EMBEDDING_SIZE)
-    sample = [frames[index] for index in sample_indices(frames, SAMPLE_ATOMS // 4)]
-    bonds = sum(len(find_bonds(atoms, reach).centre) for atoms in sample)
-    if bonds <= FEW_NEIGHBOURS * sum(map(len, sample)):
-        changes["cutoff"] = max(changes["cutoff"], SPARSE_CUTOFF)
-        if not set(FOUR_BODY) & set(settings.architecture):
-            changes |= FOUR_BODY
-    elif len(lengths) > 1:
-        changes |= {"lmax": COMPOUND_LMAX, "cutoff": max(changes["cutoff"], COMPOUND_CUTOFF)}
-    if all(_width(atoms) < changes["cutoff"] for atoms in frames):
-        changes["cutoff"] = round(float(np.clip(NARROW_CELL_SHARE * bond, least, most)), 1)
-    return changes
-
-
-def _width(atoms: Atoms) -> float:
-    """The shortest of the periodic lattice vectors."""
-    return float(atoms.cell.lengths()[atoms.pbc].min(initial=np.inf))
-
-
-def force_scale(sample: Batch) -> float:
+def _force_scale(sample: Batch) -> float:
     """The root mean square force in eV/Å, or 1 if the data say nothing of it."""
     forces = sample.forces[sample.labelled[sample.structure, 1] > 0]
     scale = float(np.sqrt(np.mean(forces**2))) if forces.size else 0.0
     return scale if scale > 1e-3 else 1.0
 
 
-def set_wells(model: BOBOP, lengths: NDArray[np.float64], sample: Batch) -> None:
-    """Put each Morse well at its pair's bond length, with a depth to match the forces."""
-    if not isinstance(model.pair, MorseHead):
-        return
-    pair_lengths = torch.from_numpy(lengths[np.tril_indices(len(lengths))])
-    depths = DEPTH_PER_FORCE_LENGTH * force_scale(sample) * pair_lengths
-    model.pair._set_wells(pair_lengths, depths)
+def describe_hooks(model: BOBOP) -> list[tuple[str, str]]:
+    """The hooks that each of the user's own blocks lacks."""
+    blocks: dict[str, Any] = dict(model.named_modules(remove_duplicate=False))
+    rows = []
+    for place, block in blocks.items():
+        if type(block).__module__.startswith("bobop."):
+            continue
+        useful = _USEFUL_HOOKS.get(place.rstrip("0123456789"), ())
+        if next(block.parameters(), None) is None:
+            useful = tuple(name for name in useful if name not in (*_ANY, "linear_parameters"))
+        if lacking := [name for name in useful if not hook(block, name)]:
+            rows.append(("hooks", f"{type(block).__name__} ({place}) lacks {', '.join(lacking)}"))
+    return rows

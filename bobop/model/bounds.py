@@ -1,0 +1,45 @@
+"""The certificate's figures, from the bounds that the blocks state."""
+
+import copy
+import itertools
+import math
+from typing import Any
+
+import torch
+from ase.data import atomic_numbers, covalent_radii
+
+from bobop.blocks.hooks import hook
+
+_CELLS = 20_000  # of the distance, on each of which the energy is bounded
+
+
+@torch.no_grad()
+def bounds_of(model: Any) -> dict[str, Any]:
+    """As the model file holds them; empty if a block states no bound."""
+    model = copy.deepcopy(model).to("cpu", torch.float64)
+    order_bound = (
+        (lambda: 1.0) if model.bond_order is None else hook(model.bond_order, "order_bound")
+    )
+    parts = [model.pair]
+    energy_bounds = [found for part in parts if (found := hook(part, "energy_bound"))]
+    if order_bound is None or len(energy_bounds) < len(parts):
+        return {}
+    order, pairs = float(order_bound()), {}
+    reach = max(part.cutoff.radius for part in parts)
+    edges = torch.linspace(0, reach, _CELLS + 1, dtype=torch.float64)
+    bond_length = hook(model.pair, "bond_length")
+    for high, low in torch.tril_indices(len(model.elements), len(model.elements)).T.tolist():
+        symbols, least = (model.elements[low], model.elements[high]), torch.tensor(math.inf)
+        for species in set(itertools.permutations((low, high))):
+            bounds = [bound(edges, torch.tensor(species), order) for bound in energy_bounds]
+            if any(bound is None for bound in bounds):
+                return {}
+            least = torch.minimum(least, torch.stack(bounds).sum(dim=0))
+        length = sum(covalent_radii[atomic_numbers[symbol]] for symbol in symbols)
+        attractive = torch.cat([least <= 0, torch.tensor([True])])
+        pairs["-".join(symbols)] = [
+            least.nan_to_num(0.0).min().clamp(max=0).item(),
+            edges[attractive.int().argmax()].item(),
+            float(bond_length(torch.tensor([low, high])) if bond_length else length),
+        ]
+    return {"largest_order": order, "pairs": pairs} if math.isfinite(order) else {}
