@@ -42,13 +42,29 @@ def register(name: str) -> Callable[[Block], Block]:
     return decorate
 
 
-def describe(value: Any) -> Any:
-    """A block, or one of its arguments, as data that JSON can hold."""
+def name_of(block: Any) -> str:
+    return _names.get(type(block), type(block).__qualname__)
+
+
+def describe(value: Any, must_load: bool = True) -> Any:
+    """A block, or one of its arguments, as data that JSON can hold.
+
+    Unless it must load again, a block that cannot be described is only named.
+    """
+    try:
+        return _describe(value, must_load)
+    except InputError:
+        if must_load:
+            raise
+        return {"class": name_of(value), "arguments": {}}
+
+
+def _describe(value: Any, must_load: bool) -> Any:
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if type(value) not in _names:
         if isinstance(value, list | tuple) or type(value).__name__ == "ModuleList":
-            return [describe(item) for item in value]
+            return [describe(item, must_load) for item in value]
         if getattr(value, "shape", None) == () and not hasattr(value, "requires_grad"):
             return value.item()
         raise InputError(
@@ -64,7 +80,7 @@ def describe(value: Any) -> Any:
                 f"cannot save {type(value).__name__}: its constructor must keep the argument "
                 f"{argument!r} as self.{argument}"
             )
-        arguments[argument] = describe(getattr(value, argument))
+        arguments[argument] = describe(getattr(value, argument), must_load)
     return {"class": _names[type(value)], "arguments": arguments}
 
 

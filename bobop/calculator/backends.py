@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from bobop import engine
 from bobop.bonds import Bonds, species_of
 from bobop.storage import ModelFile
-from bobop.storage.summary import cutoff_radii
 
 if TYPE_CHECKING:
     from bobop.model import BOBOP
@@ -29,9 +28,8 @@ class EngineBackend:
         self._numbers = np.zeros(0, dtype=int)
         self._species = np.zeros(0, dtype=np.int32)
         self.elements = file.elements
-        self.native = engine.create_calculator(file, dtype, threads, skin)
-        basis_cutoff, self.pair_cutoff = cutoff_radii(file)
-        self.cutoff = max(basis_cutoff or 0.0, self.pair_cutoff)
+        model, self.native = engine.create_calculator(file, dtype, threads, skin)
+        self.cutoff, self.pair_cutoff = model.cutoff, model.energy_cutoff
 
     def __reduce__(self) -> tuple[Any, ...]:
         return EngineBackend, self._arguments
@@ -68,7 +66,8 @@ class TorchBackend:
         self._model.to(getattr(torch, dtype)).eval().requires_grad_(False)
         self._threads = threads
         self.elements = self._model.elements
-        self.cutoff, self.pair_cutoff = self._model.cutoff, self._model.pair.cutoff.radius
+        self.cutoff = self._model.cutoff
+        self.pair_cutoff = max(p.cutoff.radius for p in (self._model.pair, *self._model.terms))
 
     def _predict(self, structure: Any) -> Any:
         from bobop.support.threads import torch_threads

@@ -46,7 +46,7 @@ def _show_data(arguments: argparse.Namespace) -> None:
 
 def _show_model(name: str, as_json: bool) -> None:
     from bobop.model.certificate import certify, describe_certificate
-    from bobop.storage import FORMAT_VERSION, read_members, shipped
+    from bobop.storage import read_members, shipped
     from bobop.storage.provenance import describe_history
     from bobop.storage.summary import describe_file, parameter_count
 
@@ -55,7 +55,7 @@ def _show_model(name: str, as_json: bool) -> None:
     energies = dict(zip(file.elements, file.tensors["isolated_energies"].tolist(), strict=True))
     if as_json:
         facts = {
-            "format_version": FORMAT_VERSION,
+            "format_version": file.version,
             "file": str(shipped.locate(name)),
             "members": len(members),
             "elements": file.elements,
@@ -72,7 +72,7 @@ def _show_model(name: str, as_json: bool) -> None:
         *describe_file(file),
         ("lone atoms", ", ".join(f"{name} {value:.4f} eV" for name, value in energies.items())),
         ("runs on", runs_on),
-        ("file", f"{shipped.locate(name)}, format version {FORMAT_VERSION}"),
+        ("file", f"{shipped.locate(name)}, format version {file.version}"),
     ]
     print(
         headed_lines(rows + describe_history(file.provenance) + describe_certificate(certificate))

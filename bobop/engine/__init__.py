@@ -49,12 +49,9 @@ def default_threads() -> int:
     return os.cpu_count() or 1
 
 
-def as_file(model: Any) -> ModelFile:
+def as_file(model: Any, table_intervals: int | None = None) -> ModelFile:
     """A torch model in the form that the engine reads."""
-    try:
-        return model._to_file()
-    except InputError as error:
-        raise EngineUnavailable("the engine cannot run a block that is not its own") from error
+    return model._to_engine_file(table_intervals)
 
 
 def _arguments(file: ModelFile, dtype: str, threads: int) -> tuple[Any, Any]:
@@ -64,9 +61,11 @@ def _arguments(file: ModelFile, dtype: str, threads: int) -> tuple[Any, Any]:
     return native().Model.parse(file.to_bytes()), options
 
 
-def create_calculator(file: ModelFile, dtype: str, threads: int, skin: float) -> Any:
+def create_calculator(file: ModelFile, dtype: str, threads: int, skin: float) -> tuple[Any, Any]:
+    """The engine's model, and a calculator for it."""
     with translated_errors(f"{file.source}: "):
-        return native().Calculator(*_arguments(file, dtype, threads), skin)
+        model, options = _arguments(file, dtype, threads)
+        return model, native().Calculator(model, options, skin)
 
 
 def create_fitter(file: ModelFile, dtype: str, threads: int) -> Any:

@@ -17,3 +17,14 @@ class PairEnergy(Protocol):
 
     def __call__(self, lengths: Tensor, bond_species: Tensor, bond_order: Tensor) -> Tensor:
         """Lengths [bonds], species [bonds, 2] and b [bonds] to V, [bonds], in eV."""
+
+
+class PairTerm(Protocol):
+    cutoff: Cutoff
+
+    def __call__(self, lengths: Tensor, bond_species: Tensor) -> Tensor:
+        """Lengths [bonds] and species [bonds, 2] to an energy [bonds], in eV, that adds to V.
+
+        A pair of atoms has two bonds, so each takes half of the pair's energy. It must be zero
+        from the cutoff's radius on.
+        """

@@ -28,6 +28,7 @@ class Architecture:
     angular: Any = "cartesian"
     bond_order: Any = "constrained"
     pair: Any = "morse"
+    terms: Sequence[Any] = ()  # further pair terms, as blocks
 
     def __post_init__(self) -> None:
         """Only the kinds of the values; the blocks check their ranges."""
@@ -39,11 +40,14 @@ class Architecture:
             ("pair_cutoff", Real | None, "a number"),
             ("self_interaction_correction distinct_neighbours", bool, "true or false"),
             ("radial angular pair", str | Callable, "a name or a block"),
+            ("terms", list | tuple, "a list of blocks"),
             ("bond_order", str | Callable | None, "a name or a block"),
         ):
             for name in names.split():
                 if not isinstance(value := getattr(self, name), kinds):
                     raise InputError(f"{name} must be {described}; got {value!r}")
+        if not all(map(callable, self.terms)):
+            raise InputError(f"terms must be a list of blocks; got {self.terms!r}")
 
 
 PRESETS = {

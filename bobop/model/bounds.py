@@ -20,7 +20,7 @@ def bounds_of(model: Any) -> dict[str, Any]:
     order_bound = (
         (lambda: 1.0) if model.bond_order is None else hook(model.bond_order, "order_bound")
     )
-    parts = [model.pair]
+    parts = [model.pair, *model.terms]
     energy_bounds = [found for part in parts if (found := hook(part, "energy_bound"))]
     if order_bound is None or len(energy_bounds) < len(parts):
         return {}

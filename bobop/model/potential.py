@@ -15,9 +15,10 @@ from bobop.blocks import AtomBasis, Mixing, Symmetrizer
 from bobop.errors import InputError
 from bobop.files import PathLike
 from bobop.graph import Graph
-from bobop.heads import BondOrder, PairEnergy
+from bobop.heads import BondOrder, PairEnergy, PairTerm
 from bobop.model.bounds import bounds_of
 from bobop.model.prediction import Prediction, assemble
+from bobop.model.tables import TABLES, with_tables
 from bobop.storage import ModelFile
 
 _PARTS = ("pair", "basis", "symmetrizers", "mixing", "bond_order")
@@ -36,6 +37,7 @@ class BOBOP(nn.Module):
         symmetrizers: give each bond's invariant features, one for each body order.
         mixing: gives ζ from the features.
         bond_order: gives b from ζ.
+        terms: further functions of each bond's length, which add to V.
 
     Attributes:
         isolated_energies: ε for each element, a float64 array whatever the working precision.
@@ -57,6 +59,7 @@ class BOBOP(nn.Module):
         symmetrizers: Sequence[Symmetrizer] = (),
         mixing: Mixing | None = None,
         bond_order: BondOrder | None = None,
+        terms: Sequence[PairTerm] = (),
     ) -> None:
         super().__init__()
         self.elements = check_elements(elements)
@@ -65,17 +68,24 @@ class BOBOP(nn.Module):
         self.symmetrizers = nn.ModuleList(cast(Sequence[nn.Module], symmetrizers))
         self.mixing = mixing
         self.bond_order = bond_order
+        self.terms: Any = nn.ModuleList(cast(Sequence[nn.Module], terms))
         self.isolated_energies = np.zeros(len(self.elements))
         self.provenance: dict[str, Any] = {}
         self._check_parts(symmetrizers)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "terms" not in self._modules:  # older pickles lack them
+            self.terms = nn.ModuleList()
 
     def _check_parts(self, symmetrizers: Sequence[Symmetrizer]) -> None:
         missing = [name for name in _PARTS[1:] if getattr(self, name) is None]
         missing += [] if symmetrizers else ["symmetrizers"]
         if 0 < len(missing) < len(_PARTS[1:]):
             raise InputError(f"a model with a bond order also needs {' and '.join(missing)}")
-        for name in _PARTS:
-            count = getattr(getattr(self, name), "n_elements", len(self.elements))
+        named = [(name, getattr(self, name)) for name in _PARTS]
+        for name, part in (*named, *(("a term", term) for term in self.terms)):
+            count = getattr(part, "n_elements", len(self.elements))
             if count != len(self.elements):
                 raise InputError(f"{name} is built for {count} elements, not for {self.elements}")
         if self.basis is None or self.mixing is None:
@@ -103,7 +113,8 @@ class BOBOP(nn.Module):
     @property
     def cutoff(self) -> float:
         """The distance, in Å, beyond which atoms do not see each other."""
-        return max(part.cutoff.radius for part in (self.pair, self.basis) if part is not None)
+        parts = (self.pair, self.basis, *self.terms)
+        return max(part.cutoff.radius for part in parts if part is not None)
 
     def features(self, graph: Graph) -> list[Tensor]:
         """B̃ from each symmetrizer, [bonds, radial, angular]."""
@@ -130,6 +141,8 @@ class BOBOP(nn.Module):
             else:
                 bond_order = self.bond_order(self.mixing(self.features(graph), bond_species))
             bond_energy = self.pair(lengths, bond_species, bond_order)
+            for term in self.terms:
+                bond_energy = bond_energy + term(lengths, bond_species)
             (gradients,) = torch.autograd.grad(
                 bond_energy.sum(), graph.vectors, create_graph=differentiable
             )
@@ -147,16 +160,23 @@ class BOBOP(nn.Module):
 
     def _to_saved_file(self) -> ModelFile:
         """With what a reader could otherwise learn only from the blocks."""
-        file = self._to_file()
+        file = with_tables(self._to_file(), self)
         file.derived["certificate"] = bounds_of(self)
         return file
 
-    def _to_file(self) -> ModelFile:
+    def _to_engine_file(self, table_intervals: int | None) -> ModelFile:
+        return with_tables(self._to_file(must_load=False), self, table_intervals)
+
+    def _to_file(self, must_load: bool = True) -> ModelFile:
+        """A file that is only to be run may have blocks that are not registered."""
         tensors = {
             name: tensor.detach().cpu().numpy().copy() for name, tensor in self.state_dict().items()
         }
         tensors["isolated_energies"] = np.array(self.isolated_energies, dtype=np.float64)
-        architecture = {name: registry.describe(getattr(self, name)) for name in _PARTS}
+        architecture = {
+            name: registry.describe(getattr(self, name), must_load)
+            for name in (*_PARTS, *["terms"] * bool(self.terms))
+        }
         return ModelFile(list(self.elements), architecture, self.provenance, tensors)
 
 
@@ -170,12 +190,14 @@ def check_elements(elements: Sequence[str]) -> list[str]:
 
 def restore(file: ModelFile) -> BOBOP:
     """The torch model that a file describes, in the precision that it was saved in."""
-    state = {name: torch.from_numpy(array.copy()) for name, array in file.tensors.items()}
+    own = (name for name in file.tensors if not name.startswith(TABLES))
+    state = {name: torch.from_numpy(file.tensors[name].copy()) for name in own}
     isolated_energies = state.pop("isolated_energies").double().numpy()
     try:
         # Loading a model must not move the caller's random sequence.
         with torch.random.fork_rng(devices=[]):
             parts = {name: registry.rebuild(file.architecture[name]) for name in _PARTS}
+            parts["terms"] = registry.rebuild(file.architecture.get("terms", []))
         model = BOBOP(file.elements, **parts)
         double = any(tensor.dtype == torch.float64 for tensor in state.values())
         model.to(torch.float64 if double else torch.float32).load_state_dict(state)

@@ -32,7 +32,7 @@ def preset_parts(name: str, n_elements: int, changes: Mapping[str, Any]) -> dict
     pair_cutoff = TanhCutoff(shape.cutoff if shape.pair_cutoff is None else shape.pair_cutoff)
     pair = _choose("pair", shape.pair, {"morse": MorseHead}, n_elements, pair_cutoff)
     if shape.order == 2 or shape.bond_order in (None, "none"):
-        return {"pair": pair}
+        return {"pair": pair, "terms": shape.terms}
 
     orders = range(3, shape.order + 1)
     symmetrizers = [
@@ -51,6 +51,7 @@ def preset_parts(name: str, n_elements: int, changes: Mapping[str, Any]) -> dict
     heads = {"constrained": BondOrderHead, "mlp": MLPHead}
     return {
         "pair": pair,
+        "terms": shape.terms,
         "basis": AtomBasis(n_elements, TanhCutoff(shape.cutoff), radial, angular),
         "symmetrizers": symmetrizers,
         "mixing": ZetaMixing(

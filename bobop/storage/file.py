@@ -17,7 +17,7 @@ from bobop.errors import InputError
 from bobop.files import PathLike, replacing
 from bobop.storage import shipped
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_HEADER_BYTES = 16 << 20
 MAX_FILE_BYTES = 512 << 20
 _COMMITTEE = "bobop-committee"
@@ -43,11 +43,19 @@ class ModelFile:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"derived": {}} | state)  # older pickles lack it
 
+    @property
+    def version(self) -> int:
+        """The first that can hold the model, so that an older plugin runs whatever it can."""
+        newer = any(name.startswith(("tables.", "grade.")) for name in self.tensors)
+        return 2 if newer or "terms" in self.architecture else 1
+
     def _header(self) -> dict[str, str]:
-        return {name: json.dumps(getattr(self, name)) for name in (*_DESCRIPTION, "derived")}
+        # The engine passes UTF-8 on in its messages, but does not decode JSON's escapes.
+        derived = json.dumps(self.derived, ensure_ascii=False)
+        return {"derived": derived} | {k: json.dumps(getattr(self, k)) for k in _DESCRIPTION}
 
     def to_bytes(self) -> bytes:
-        header = {"format": "bobop", "format_version": str(FORMAT_VERSION), **self._header()}
+        header = {"format": "bobop", "format_version": str(self.version), **self._header()}
         return safetensors.numpy.save(self.tensors, metadata=header)
 
     def write(self, path: PathLike) -> None:
@@ -121,7 +129,7 @@ def read_members(path: PathLike) -> list[ModelFile]:
 
 
 def write_committee(path: PathLike, members: Sequence[ModelFile]) -> None:
-    header = {"format": _COMMITTEE, "format_version": str(FORMAT_VERSION)}
+    header = {"format": _COMMITTEE, "format_version": str(max(m.version for m in members))}
     header["members"] = str(len(members))
     tensors: dict[str, NDArray[Any]] = {}
     for index, member in enumerate(members):
@@ -160,9 +168,9 @@ def _read_header(content: bytes, path: PathLike) -> dict[str, str]:
         raise InputError(f"{path}: the model's header is damaged ({error})") from error
     if not isinstance(header, dict) or header.get("format") not in ("bobop", _COMMITTEE):
         raise InputError(f"{path}: a safetensors file, but not a bobop model")
-    if header.get("format_version") != str(FORMAT_VERSION):
+    if header.get("format_version") not in [str(k + 1) for k in range(FORMAT_VERSION)]:
         raise InputError(
             f"{path}: has format version {header.get('format_version')}, and this bobop reads "
-            f"version {FORMAT_VERSION}; upgrade bobop"
+            f"versions 1 to {FORMAT_VERSION}; upgrade bobop"
         )
     return header

@@ -2,14 +2,13 @@
 
 from typing import Any
 
-from bobop.errors import InputError
 from bobop.storage.file import ModelFile
 
-_NOT_TRAINED = ("isolated_energies", "pair.reference_length")
+_NOT_TRAINED = ("isolated_energies", "pair.reference_length", "tables.", "grade.")
 
 
 def parameter_count(file: ModelFile) -> int:
-    return sum(tensor.size for name, tensor in file.tensors.items() if name not in _NOT_TRAINED)
+    return sum(t.size for name, t in file.tensors.items() if not name.startswith(_NOT_TRAINED))
 
 
 def _argument(block: Any, *path: str) -> Any:
@@ -27,7 +26,7 @@ def _own_blocks(tree: Any) -> list[str]:
     return own + [found for child in children for found in _own_blocks(child)]
 
 
-def cutoff_radii(file: ModelFile) -> list[Any]:
+def _cutoff_radii(file: ModelFile) -> list[Any]:
     """Of the basis and of the pair term, or None."""
     return [
         _argument(file.architecture.get(name), "cutoff", "radius") for name in ("basis", "pair")
@@ -35,7 +34,7 @@ def cutoff_radii(file: ModelFile) -> list[Any]:
 
 
 def describe_file(file: ModelFile) -> list[tuple[str, str]]:
-    parts, radii = file.architecture, cutoff_radii(file)
+    parts, radii = file.architecture, _cutoff_radii(file)
     symmetrizers = parts.get("symmetrizers") or []
     shape = {
         "order": _argument(symmetrizers[-1], "order") if symmetrizers else "2 (pairs only)",
@@ -46,6 +45,7 @@ def describe_file(file: ModelFile) -> list[tuple[str, str]]:
         "pmax": _argument(parts.get("mixing"), "channels"),
         "cutoff": radii[0] and f"{radii[0]} Å",
         "pair cutoff": radii[1] and radii[1] != radii[0] and f"{radii[1]} Å",
+        "pair terms": len(parts.get("terms") or []),
         "core": _argument(parts.get("pair"), "numbers") and "ZBL",
     }
     preset = f", preset {file.provenance['preset']}" if "preset" in file.provenance else ""
@@ -55,11 +55,12 @@ def describe_file(file: ModelFile) -> list[tuple[str, str]]:
     ]
     if own := _own_blocks(parts):
         rows.append(("own blocks", ", ".join(own)))
+    if tables := file.derived.get("tables"):
+        blocks = dict.fromkeys(name for table in tables.values() for name in table["blocks"])
+        error = max(table["error"] for table in tables.values())
+        rows.append(("tabulated", f"{', '.join(blocks)}, to a relative error of {error:.0e}"))
     return rows
 
 
 def describe_model(model: Any) -> list[tuple[str, str]]:
-    try:
-        return describe_file(model._to_file())
-    except InputError:  # a block that is not registered can be trained, though not described
-        return [("model", ", ".join(model.elements))]
+    return describe_file(model._to_file(must_load=False))

@@ -50,7 +50,8 @@ def check_stress(model: BOBOP, atoms: Atoms, seed: int = 0) -> None:
 def check_cutoff_smoothness(model: BOBOP) -> None:
     """Neither energy nor forces jump as an atom crosses a cutoff of a bonded pair's atom."""
     exact, length = exact_copy(model), bond_length(model.elements)
-    radii = {part.cutoff.radius for part in (model.pair, model.basis) if part is not None}
+    parts = (model.pair, model.basis, *model.terms)
+    radii = {part.cutoff.radius for part in parts if part is not None}
     half_step = 1e-8
     for radius, pair in itertools.product(radii, itertools.product(model.elements, repeat=2)):
         inside, outside = (

@@ -89,9 +89,12 @@ NB_MODULE(_native, module) {
   nb::set_leak_warnings(false);  // calculators often live until the interpreter exits
   module.def("vector_paths", bobop::vector_paths);
 
-  nb::class_<bobop::Model>(module, "Model").def_static("parse", [](nb::bytes content) {
-    return bobop::Model::parse({content.c_str(), content.size()});
-  });
+  nb::class_<bobop::Model>(module, "Model")
+      .def_static(
+          "parse",
+          [](nb::bytes content) { return bobop::Model::parse({content.c_str(), content.size()}); })
+      .def_prop_ro("cutoff", &bobop::Model::cutoff)
+      .def_prop_ro("energy_cutoff", &bobop::Model::energy_cutoff);
 
   nb::class_<bobop::Options>(module, "Options")
       .def(nb::init<>())

@@ -9,9 +9,12 @@ from torch import Tensor
 from bobop import engine
 from bobop.data.labels import Array
 from bobop.model import BOBOP
+from bobop.model.tables import TABLES, functions_of
 from bobop.training.data.examples import Batch
 from bobop.training.optimiser.loss import Emphasis, Sums, Totals, errors_of, loss_derivative
 from bobop.training.optimiser.team import Team
+
+TABLE_INTERVALS = 512  # while fitting; saving takes as many as the blocks need
 
 Pullback = Callable[[Totals], Tensor]
 """From a derivative by the predictions to one by `values`, with 0 for the offsets."""
@@ -105,19 +108,44 @@ class EngineObjective(Objective):
         self, model: BOBOP, free: list[int], offset_scale: float, team: Team, threads: int
     ) -> None:
         dtype = str(model._working_tensor().dtype).removeprefix("torch.")
-        self._fitter = engine.create_fitter(engine.as_file(model), dtype, threads)
-        tensors: list[Tensor] = [model.get_parameter(name) for name in self._fitter.tensor_names]
-        self._flat = torch.cat([tensor.detach().flatten() for tensor in tensors]).double().numpy()
-        starts = np.cumsum([0, *(tensor.numel() for tensor in tensors)]).tolist()
-        self._engine_places = dict(zip(tensors, map(slice, starts, starts[1:]), strict=True))
+        file = engine.as_file(model, TABLE_INTERVALS)
+        self._fitter = engine.create_fitter(file, dtype, threads)
+        names = self._fitter.tensor_names
+        self._flat = np.concatenate([file.tensors[name].ravel() for name in names], dtype=float)
+        starts = np.cumsum([0, *(file.tensors[name].size for name in names)]).tolist()
+        places = dict(zip(names, map(slice, starts, starts[1:]), strict=True))
+        self._tabulated = [(f, places.pop(TABLES + k)) for k, f in functions_of(model).items()]
+        named = ((model.get_parameter(name), place) for name, place in places.items())
+        self._shared = [(parameter, place) for parameter, place in named if parameter.requires_grad]
         super().__init__(model, free, offset_scale, team)
 
     def sync(self) -> None:
         super().sync()
         values = self.values.numpy()
-        for parameter, place in self.places.items():
-            self._flat[self._engine_places[parameter]] = values[place]
+        for parameter, place in self._shared:
+            self._flat[place] = values[self.places[parameter]]
+        self._tables = []
+        for function, place in self._tabulated:
+            with torch.enable_grad():
+                table = function.coefficients(TABLE_INTERVALS, self.values)
+            self._flat[place] = table.detach().numpy().ravel()
+            self._tables += [(table, place)] * table.requires_grad
         self._fitter.set_parameters(self._flat)
+
+    def _by_values(self, by_flat: Array) -> Tensor:
+        """Torch carries the gradient by each table on to the parameters of its blocks."""
+        gradient = np.zeros_like(self.values.numpy())
+        for parameter, place in self._shared:
+            gradient[self.places[parameter]] += by_flat[place]
+        if self._tables:
+            tables = [table for table, _ in self._tables]
+            weights = [torch.from_numpy(by_flat[k]).to(t).view_as(t) for t, k in self._tables]
+            found = torch.autograd.grad(
+                tables, self.parameters, weights, retain_graph=True, allow_unused=True
+            )
+            for place, piece in zip(self.places.values(), found, strict=True):
+                gradient[place] += 0 if piece is None else piece.numpy().ravel()
+        return torch.from_numpy(gradient)
 
     def _forward(self, batch: Batch) -> tuple[Totals, Pullback]:
         centre, neighbour, vectors = batch.centre, batch.neighbour, batch.vectors
@@ -143,11 +171,8 @@ class EngineObjective(Objective):
                 weights[run] += vectors[run] @ (
                     (by_stress + by_stress.T) / 2 / batch.volumes[frame]
                 )
-            flat = self._fitter.differentiate(*bonds, derivative.energy[frame_of], weights)
-            gradient = np.zeros_like(self.values.numpy())
-            for parameter, place in self.places.items():
-                gradient[place] = flat[self._engine_places[parameter]]
-            return torch.from_numpy(gradient)
+            by_energy = derivative.energy[frame_of]
+            return self._by_values(self._fitter.differentiate(*bonds, by_energy, weights))
 
         energy = (np.bincount(frame_of, energies, frames) + isolated).astype(float)
         return Totals(energy, np.stack(forces, axis=1), stress), pull_back

@@ -20,7 +20,7 @@ def with_elements(model: BOBOP, added: Sequence[str], lengths: Array) -> BOBOP:
     Each new element starts as the old one nearest to it in size, with its bonds stretched to
     `lengths`, which is indexed by the old elements and then the added ones.
     """
-    for part in (model.pair, model.basis, model.mixing):
+    for part in (model.pair, model.basis, model.mixing, *model.terms):
         if part is not None and not hook(part, "add_elements"):
             raise InputError(
                 f"the data have {', '.join(added)}, which the model lacks, and its "

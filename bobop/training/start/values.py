@@ -19,6 +19,7 @@ _ANY = ("start_from_data", "keep_constraints")
 _USEFUL_HOOKS = {
     "pair": (*_ANY, "keep_repulsive", "energy_bound", "add_elements"),
     "pair.cutoff": (*_ANY, "value_bounds"),
+    "terms.": (*_ANY, "linear_parameters", "energy_bound", "add_elements"),
     "basis": (*_ANY, "add_elements"),
     "basis.cutoff": _ANY,
     "basis.radial": _ANY,

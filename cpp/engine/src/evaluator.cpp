@@ -4,6 +4,7 @@
 #include <mutex>
 
 #include "kernel.hpp"
+#include "pair_terms.hpp"
 #include "parallel.hpp"
 
 namespace bobop {
@@ -34,7 +35,8 @@ class Chunk {
     }
   }
 
-  void evaluate(const ModelData& model, Kernel& kernel, int lanes) {
+  void evaluate(const ModelData& model, const std::vector<double>& terms, Kernel& kernel,
+                int lanes) {
     const size_t count = first_bond_.back();
     if (energies_.size() < count) {
       energies_.resize(count);
@@ -46,7 +48,9 @@ class Chunk {
     pass.groups = &groups_;
     pass.results = {energies_.data(), nullptr, gradients_.data()};
     groups_.plan(model, pass.bonds, lanes);
+    if (!terms.empty()) clear_results(pass.bonds, pass.results);
     for (const Group& group : groups_) kernel.run(pass, group);
+    if (!terms.empty()) add_pair_terms(model, terms, pass.bonds, pass.results);
   }
 
   void scatter(const ModelData& model, Results& results) const {
@@ -181,12 +185,15 @@ CoincidentAtoms::CoincidentAtoms(int first_index, int second_index)
 struct Evaluator::State {
   State(const Model& source, const Options& options)
       : model(source.data()), kernels(*model, options), chunks(2 * kernels.threads()) {
-    kernels.load(fold(*model));
+    const Folded folded = fold(*model);
+    kernels.load(folded);
+    terms = folded.tables[terms_table];
   }
 
   std::shared_ptr<const ModelData> model;
   Kernels kernels;
   std::vector<Chunk> chunks;
+  std::vector<double> terms;
 };
 
 Evaluator::Evaluator(const Model& model, const Options& options)
@@ -213,7 +220,7 @@ void Evaluator::compute(const Neighbourhoods& atoms, Results& results) {
       const int begin = turn * chunk_atoms;
       try {
         chunk.gather(model, atoms, begin, begin + std::min(chunk_atoms, count - begin));
-        chunk.evaluate(model, kernels.get(thread, Mode::evaluate), lanes);
+        chunk.evaluate(model, state_->terms, kernels.get(thread, Mode::evaluate), lanes);
       } catch (...) {
         return turns.fail(std::current_exception());
       }

@@ -1,4 +1,5 @@
 #include "kernel.hpp"
+#include "pair_terms.hpp"
 #include "parallel.hpp"
 
 namespace bobop {
@@ -66,7 +67,10 @@ void Fitter::evaluate(const Bonds& bonds, const BondResults& results) {
   Pass pass;
   pass.bonds = bonds;
   pass.results = results;
+  const bool has_terms = bool(state_->model.tables[terms_table]);
+  if (has_terms) clear_results(bonds, results);
   state_->run(pass, Mode::evaluate);
+  if (has_terms) add_pair_terms(state_->model, state_->folded.tables[terms_table], bonds, results);
 }
 
 void Fitter::differentiate(const Bonds& bonds, const double* energy_weights,
@@ -80,6 +84,11 @@ void Fitter::differentiate(const Bonds& bonds, const double* energy_weights,
   Folded total = state_->folded;
   std::fill(total.scalars.begin(), total.scalars.end(), 0.0);
   for (Matrix& matrix : total.matrices) std::fill(matrix.values.begin(), matrix.values.end(), 0.0);
+  for (auto& table : total.tables) std::fill(table.begin(), table.end(), 0.0);
+  if (state_->model.tables[terms_table]) {
+    add_pair_term_gradient(state_->model, bonds, energy_weights, gradient_weights,
+                           total.tables[terms_table]);
+  }
   for (int thread = 0; thread < threads; ++thread) {
     state_->kernels.get(thread, Mode::differentiate).collect_gradient(total);
   }

@@ -151,7 +151,7 @@ struct Constrained {
 };
 
 Constrained constrain_scalars(const ModelData& model) {
-  const size_t count = model.terms.empty() ? model.parameters.size() : model.embedding;
+  const size_t count = model.scalar_count;
   Constrained result{Values(model.parameters.begin(), model.parameters.begin() + count),
                      Values(count, 1.0)};
   auto exponentiate = [&](size_t offset, int size) {
@@ -159,13 +159,17 @@ Constrained constrain_scalars(const ModelData& model) {
       result.values[k] = result.slopes[k] = std::exp(result.values[k]);
     }
   };
-  for (const size_t offset : {model.log_alpha, model.log_beta, model.log_core}) {
-    exponentiate(offset, model.unordered_pairs());
+  if (!model.tables[pair_table]) {
+    for (const size_t offset : {model.log_alpha, model.log_beta, model.log_core}) {
+      exponentiate(offset, model.unordered_pairs());
+    }
+    exponentiate(model.pair_log_steepness, 1);
   }
-  exponentiate(model.pair_log_steepness, 1);
   if (model.terms.empty()) return result;
-  exponentiate(model.basis_log_steepness, 1);
-  exponentiate(model.log_decay, model.nmax);
+  if (!model.tables[neighbour_table]) {
+    exponentiate(model.basis_log_steepness, 1);
+    exponentiate(model.log_decay, model.nmax);
+  }
   exponentiate(model.log_sigma_excess, 1);
   result.values[model.log_sigma_excess] += 1;
   for (size_t k = model.logit_eta; k < model.logit_eta + model.channels; ++k) {
@@ -182,6 +186,9 @@ Folded fold(const ModelData& model) {
   Folded folded;
   folded.scalars = constrain_scalars(model).values;
   for (const Term& term : model.terms) fold_term(TermFolding(model, term), folded);
+  for (int k = 0; k < table_kinds; ++k) {
+    folded.tables[k] = polynomials(model.tables[k], model.parameters.data());
+  }
   return folded;
 }
 
@@ -191,6 +198,9 @@ void unfold_gradient(const ModelData& model, const Folded& gradient, double* by_
   for (size_t k = 0; k < slopes.size(); ++k) by_parameters[k] = slopes[k] * gradient.scalars[k];
   for (size_t k = 0; k < model.terms.size(); ++k) {
     unfold_term(TermFolding(model, model.terms[k]), gradient, gradient.terms[k], by_parameters);
+  }
+  for (int k = 0; k < table_kinds; ++k) {
+    add_spline_gradient(model.tables[k], gradient.tables[k], by_parameters);
   }
 }
 

@@ -25,6 +25,7 @@ struct Folded {
   // The element embedding is multiplied in. Order 3 takes Legendre polynomials of the cosine.
   std::vector<Matrix> matrices;
   std::vector<TermMatrices> terms;
+  std::array<std::vector<double>, table_kinds> tables;  // as polynomials
 };
 
 Folded fold(const ModelData& model);

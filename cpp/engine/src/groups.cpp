@@ -5,6 +5,8 @@ namespace bobop {
 void Groups::plan(const ModelData& model, const Bonds& bonds, int lanes) {
   const int centres = bonds.centre_count;
   const double pair_cutoff_squared = model.pair_cutoff * model.pair_cutoff;
+  const double reach_squared = model.kernel_cutoff() * model.kernel_cutoff();
+  const bool has_longer_bonds = model.cutoff() > model.kernel_cutoff();
   class_count_ = 2 * model.species_count();
   classes_.resize(bonds.first_bond[centres]);
   counts_.assign(std::size_t(centres) * class_count_, 0);
@@ -14,7 +16,12 @@ void Groups::plan(const ModelData& model, const Bonds& bonds, int lanes) {
     int costly = 0, first_near = 0, first_far = 0;  // in registers, for a single element's sake
     for (int bond = bonds.first_bond[centre]; bond < bonds.first_bond[centre + 1]; ++bond) {
       const double* v = bonds.vectors + 3 * std::size_t(bond);
-      const bool far = v[0] * v[0] + v[1] * v[1] + v[2] * v[2] >= pair_cutoff_squared;
+      const double squared = v[0] * v[0] + v[1] * v[1] + v[2] * v[2];
+      if (has_longer_bonds && squared >= reach_squared) {
+        classes_[bond] = out_of_reach;
+        continue;
+      }
+      const bool far = squared >= pair_cutoff_squared;
       const int bond_class = 2 * bonds.neighbour_species[bond] + far;
       classes_[bond] = static_cast<unsigned char>(bond_class);
       if (class_count_ > 2) ++counts[bond_class];

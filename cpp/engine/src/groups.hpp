@@ -22,6 +22,8 @@ class Groups {
 
   // A bond's class is twice its neighbour's species, plus 1 beyond the pair term's cutoff, where
   // it shapes the environment of other bonds but has no energy of its own.
+  // One that only a further pair term reaches has a class of its own, and no slot.
+  static constexpr int out_of_reach = 255;
   int bond_class(int bond) const { return classes_[bond]; }
   const int* class_counts(int centre) const { return &counts_[std::size_t(centre) * class_count_]; }
 

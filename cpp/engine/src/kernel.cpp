@@ -5,7 +5,7 @@
 namespace bobop {
 namespace {
 
-constexpr int max_threads = 1024;
+constexpr int max_threads = 1024, widest_vector_bytes = 64;
 
 std::vector<const VectorPath*> usable_paths() {
   std::vector<const VectorPath*> paths;
@@ -37,6 +37,10 @@ const VectorPath& choose_path(std::string name) {
 template <class Real>
 void convert(const ModelData& model, const Folded& folded, Weights<Real>& weights) {
   weights.scalars.assign(folded.scalars.begin(), folded.scalars.end());
+  for (int k = 0; k < terms_table; ++k) {
+    weights.tables[k].assign(folded.tables[k].begin(), folded.tables[k].end());
+    weights.tables[k].resize(folded.tables[k].size() + widest_vector_bytes / sizeof(Real));
+  }
   if (!weights.layers) weights.layers.emplace(model, folded.terms);
   weights.matrices.resize(weights.layers->all.size());
   for (std::size_t k = 0; k < weights.matrices.size(); ++k) {

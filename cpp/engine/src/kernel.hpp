@@ -18,7 +18,8 @@ struct Weights {
   };
   std::vector<Real> scalars;
   std::optional<Layers> layers;
-  std::vector<Pair> matrices;  // one for each layer
+  std::vector<Pair> matrices;                         // one for each layer
+  std::array<std::vector<Real>, table_kinds> tables;  // each with a vector to spare at its end
 };
 
 // What one pass over some bonds reads and writes.

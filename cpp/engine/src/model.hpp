@@ -4,6 +4,7 @@
 #include <algorithm>
 
 #include "bobop/engine.hpp"
+#include "table.hpp"
 
 namespace bobop {
 
@@ -41,10 +42,12 @@ struct ModelData {
   double pair_cutoff = 0, basis_cutoff = 0;
   int nmax = 0, channels = 0, embedding_size = 0;
   double eta_max = 0, epsilon = 0, delta = 0;
-  std::vector<Term> terms;  // none in a pair potential
+  std::vector<Term> terms;                // none in a pair potential
+  std::array<Table, table_kinds> tables;  // each stands in for blocks that the engine lacks
 
   std::vector<std::string> tensor_names;
   std::vector<double> parameters;
+  std::size_t scalar_count = 0;  // of the parameters that come before the weights and tables
   std::size_t log_repulsion = 0, log_attraction = 0, log_alpha = 0, log_beta = 0, log_core = 0;
   std::size_t pair_log_steepness = 0, basis_log_steepness = 0, log_decay = 0, chi = 0;
   std::size_t embedding = 0, logit_eta = 0, projection = 0, log_sigma_excess = 0;
@@ -52,7 +55,8 @@ struct ModelData {
   int species_count() const { return static_cast<int>(elements.size()); }
   int ordered_pairs() const { return species_count() * species_count(); }
   int unordered_pairs() const { return species_count() * (species_count() + 1) / 2; }
-  double cutoff() const { return std::max(pair_cutoff, basis_cutoff); }
+  double kernel_cutoff() const { return std::max(pair_cutoff, basis_cutoff); }
+  double cutoff() const { return std::max(kernel_cutoff(), tables[terms_table].radius); }
 };
 
 inline int unordered_pair(int a, int b) {

@@ -10,7 +10,7 @@
 namespace bobop {
 namespace {
 
-constexpr std::string_view format_version = "1";
+constexpr const char* table_names[table_kinds] = {"neighbour", "bond", "pair", "terms"};
 constexpr std::size_t max_header_bytes = 16 << 20, max_file_bytes = 512 << 20;
 constexpr int max_elements = 118, max_radial = 256, max_size = 1 << 24;
 
@@ -46,6 +46,12 @@ class Safetensors {
   }
 
   const Json* metadata() const { return header_.find("__metadata__"); }
+
+  int last_extent(const std::string& name, int maximum) const {
+    const auto& shape = header_[name]["shape"].items();
+    if (shape.empty()) throw Error("the tensor '" + name + "' has no shape");
+    return static_cast<int>(shape.back().integer(1, maximum));
+  }
 
   std::vector<double> tensor(const std::string& name, const std::vector<int>& shape) const {
     const Json& entry = header_[name];
@@ -128,17 +134,21 @@ class Reader {
     if (!format || format->string() != "bobop") {
       throw Error("a safetensors file, but not a bobop model");
     }
-    if (const auto& version = (*metadata)["format_version"].string(); version != format_version) {
-      throw Error("has format version " + version + ", and this bobop reads version " +
-                  std::string(format_version) + "; upgrade bobop");
+    const std::string& version = (*metadata)["format_version"].string();
+    if (version != "1" && version != "2") {
+      throw Error("has format version " + version +
+                  ", and this bobop reads versions 1 to 2; upgrade bobop");
     }
     read_elements(Json::parse((*metadata)["elements"].string()));
-    const Json architecture = Json::parse((*metadata)["architecture"].string());
-    read_pair(architecture["pair"]);
-    if (architecture["basis"].is_null()) return;
-    read_basis(architecture["basis"]);
-    read_bond_order(architecture["bond_order"]);
-    read_terms(architecture["symmetrizers"], architecture["mixing"]);
+    if (const Json* derived = metadata->find("derived"))
+      find_tables(Json::parse(derived->string()));
+    try {
+      read_blocks(Json::parse((*metadata)["architecture"].string()));
+    } catch (const Unsupported& reason) {
+      if (tabulated_.empty()) throw;
+      throw Unsupported(reason.what() + (", and only a function of a length, such as '" +
+                                         tabulated_ + "', can be tabulated"));
+    }
   }
 
   ModelData model;
@@ -149,6 +159,50 @@ class Reader {
     model.tensor_names.push_back(name);
     model.parameters.insert(model.parameters.end(), values.begin(), values.end());
     return model.parameters.size() - values.size();
+  }
+
+  void find_tables(const Json& derived) {
+    if (const Json* reason = derived.find("not_tabulated")) throw Unsupported(reason->string());
+    const Json* tables = derived.find("tables");
+    for (int kind = 0; tables && kind < table_kinds; ++kind) {
+      const Json* entry = tables->find(table_names[kind]);
+      if (!entry) continue;
+      Table& table = model.tables[kind];
+      table.copies = kind < pair_table ? 1 : model.ordered_pairs();
+      table.intervals = whole((*entry)["intervals"], 1, 1 << 20);
+      table.shortest = above(*entry, "shortest", 1e-6);
+      table.radius = above(*entry, "radius", 1.5 * table.shortest);
+      for (const Json& name : (*entry)["blocks"].items()) {
+        if (tabulated_.empty()) tabulated_ = name.string();
+      }
+    }
+  }
+
+  void read_blocks(const Json& architecture) {
+    const bool has_basis = !architecture["basis"].is_null();
+    const auto& tables = model.tables;
+    if (bool(tables[neighbour_table]) != bool(tables[bond_table]) ||
+        (tables[bond_table] && !has_basis)) {
+      throw Error("the header is damaged: its tables do not match its blocks");
+    }
+    if (architecture.find("terms") && !tables[terms_table]) {
+      throw Unsupported("its pair terms have not been tabulated; load it and save it again");
+    }
+    read_pair(architecture["pair"]);
+    if (has_basis) {
+      read_basis(architecture["basis"]);
+      read_bond_order(architecture["bond_order"]);
+    }
+    model.scalar_count = model.parameters.size();
+    if (has_basis) read_terms(architecture["symmetrizers"], architecture["mixing"]);
+    const int columns[table_kinds] = {model.nmax, model.nmax, 2, 1};
+    for (int kind = 0; kind < table_kinds; ++kind) {
+      Table& table = model.tables[kind];
+      if (!table) continue;
+      table.columns = columns[kind];
+      table.offset = parameter(std::string("tables.") + table_names[kind],
+                               {table.copies, table.intervals + 3, table.columns});
+    }
   }
 
   static double radius(const Json& owner) {
@@ -164,6 +218,10 @@ class Reader {
   }
 
   void read_pair(const Json& block) {
+    if (const Table& table = model.tables[pair_table]) {
+      model.pair_cutoff = table.radius;
+      return;
+    }
     const Json& head = arguments_of(block, "bobop.MorseHead", "bobop.MorseZBLHead");
     model.pair_cutoff = radius(head);
     const int pairs = model.unordered_pairs();
@@ -199,13 +257,18 @@ class Reader {
 
   void read_basis(const Json& block) {
     const Json& basis = arguments_of(block, "bobop.AtomBasis");
-    model.basis_cutoff = radius(basis);
     // Both give the same features, so the engine is free to use whichever is cheaper.
     arguments_of(basis["angular"], "bobop.CartesianBasis", "bobop.SphericalBasis");
-    const Json& radial = arguments_of(basis["radial"], "bobop.ExponentialBasis");
-    model.nmax = whole(radial["size"], 1, max_radial);
-    model.basis_log_steepness = parameter("basis.cutoff.log_steepness", {});
-    model.log_decay = parameter("basis.radial.log_decay", {model.nmax});
+    if (const Table& table = model.tables[neighbour_table]) {
+      model.basis_cutoff = table.radius;
+      model.nmax = file_.last_extent("basis.chi", max_radial);
+    } else {
+      model.basis_cutoff = radius(basis);
+      const Json& radial = arguments_of(basis["radial"], "bobop.ExponentialBasis");
+      model.nmax = whole(radial["size"], 1, max_radial);
+      model.basis_log_steepness = parameter("basis.cutoff.log_steepness", {});
+      model.log_decay = parameter("basis.radial.log_decay", {model.nmax});
+    }
     model.chi = parameter("basis.chi", {model.species_count(), model.species_count(), model.nmax});
   }
 
@@ -259,6 +322,7 @@ class Reader {
   }
 
   Safetensors file_;
+  std::string tabulated_;  // the name of one such block
 };
 
 }  // namespace
@@ -287,5 +351,9 @@ Model Model::parse(std::string_view content) {
 const std::vector<std::string>& Model::elements() const { return data_->elements; }
 
 double Model::cutoff() const { return data_->cutoff(); }
+
+double Model::energy_cutoff() const {
+  return std::max(data_->pair_cutoff, data_->tables[terms_table].radius);
+}
 
 }  // namespace bobop

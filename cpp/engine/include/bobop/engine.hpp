@@ -39,6 +39,7 @@ class Model {
 
   const std::vector<std::string>& elements() const;
   double cutoff() const;
+  double energy_cutoff() const;  // longer bonds only shape the bond orders of others
   const std::shared_ptr<const ModelData>& data() const { return data_; }
 
  private:

@@ -17,6 +17,9 @@ class GroupKernel final : public Kernel {
       : tile_slots_(slots_in_a_tile<X>(model)),
         context_(model, weights),
         slots_(context_),
+        exponential_(context_),
+        tabulated_(context_),
+        pair_table_(context_, pair_table),
         mixing_(weights),
         bond_order_(context_, tile_slots_),
         zeta_(size_t(model.channels) * tile_slots_) {
@@ -39,13 +42,16 @@ class GroupKernel final : public Kernel {
   void run(const Pass& pass, Group group) override {
     slots_.load(pass, group);
     if (slots_.count == 0) return;
+    const ModelData& model = context_.model;
     if (!terms_.empty()) {
-      slots_.radial_forward();
+      slots_.reserve_radial();
+      slots_.tabulated ? tabulated_.forward(slots_) : exponential_.forward(slots_);
       bond_order_.begin();
     }
     for (auto& term : terms_) term->begin(slots_);
-    const ModelData& model = context_.model;
-    const Cutoff<X> cutoff(model.pair_cutoff, *context_.scalars(model.pair_log_steepness));
+    const Cutoff<X> cutoff(model.pair_cutoff, model.tables[pair_table]
+                                                  ? 1
+                                                  : *context_.scalars(model.pair_log_steepness));
     for (const Run& run : slots_.runs) {
       const int pair = unordered_pair(slots_.centre_species, run.species);
       for (int s = run.begin; s < run.costly_end; s += tile_slots_) {
@@ -53,7 +59,9 @@ class GroupKernel final : public Kernel {
       }
     }
     for (auto& term : terms_) term->finish(slots_);
-    if (!terms_.empty()) slots_.radial_backward();
+    if (!terms_.empty()) {
+      slots_.tabulated ? tabulated_.backward(slots_) : exponential_.backward(slots_);
+    }
     if constexpr (!is_dual<X>) slots_.store(pass.results);
   }
 
@@ -61,6 +69,8 @@ class GroupKernel final : public Kernel {
     if constexpr (is_dual<X>) {
       context_.collect_gradient(total.scalars);
       mixing_.collect_gradient(total);
+      tabulated_.collect_gradient(total);
+      pair_table_.collect_gradient(total);
     }
   }
 
@@ -75,8 +85,15 @@ class GroupKernel final : public Kernel {
       }
       bond_order_.forward(zeta_, tile.size, orders);
     }
-    for (int s = 0; s < tile.size; ++s) {
-      d_orders[s] = morse(context_, cutoff, pair, orders[s], slots_[tile.begin + s]);
+    if (const Table& table = context_.model.tables[pair_table]) {
+      for (int s = 0; s < tile.size; ++s) {
+        d_orders[s] =
+            tabulated_pair(pair_table_, tile.pair, table.radius, orders[s], slots_[tile.begin + s]);
+      }
+    } else {
+      for (int s = 0; s < tile.size; ++s) {
+        d_orders[s] = morse(context_, cutoff, pair, orders[s], slots_[tile.begin + s]);
+      }
     }
     if (terms_.empty()) return;
     bond_order_.backward(zeta_, tile.size, d_orders);
@@ -86,6 +103,9 @@ class GroupKernel final : public Kernel {
   const int tile_slots_;
   Context<X> context_;
   Slots<X> slots_;
+  ExponentialRadial<X> exponential_;
+  TabulatedRadial<X> tabulated_;
+  Lookup<X> pair_table_;
   Mixing<X> mixing_;
   BondOrder<X> bond_order_;
   Buffer<X> zeta_;

@@ -205,3 +205,21 @@ BOBOP_INLINE X morse(Context<X>& context, const Cutoff<X>& cutoff_function, int 
   }
   return -scale * pull;
 }
+
+// Likewise for a head that is two tabulated functions: V = first + b * second.
+template <class X>
+X tabulated_pair(Lookup<X>& table, int pair, double radius, X order, Slot<X>& slot) {
+  const auto place = table.find(pair, slot.length, slot.inverse_length);
+  X values[2];
+  VectorOf<X> slopes[2];
+  table.read(place, slot.length, values, slopes);
+  if constexpr (is_dual<X>) {
+    table.add_gradient(place, slot.length, 0, slot.d_energy);
+    table.add_gradient(place, slot.length, 1, slot.d_energy * order);
+  } else {
+    slot.order = slot.length < RealOf<X>(radius) ? order : X{};
+    slot.energy = values[0] + order * values[1];
+    slot.d_length = slopes[0] + order * slopes[1];
+  }
+  return slot.d_energy * values[1];
+}

@@ -198,19 +198,21 @@ class HigherOrder final : public BodyOrder<X> {
     }
     for (int a = 0; a < 3; ++a) slots[slot].d_direction[a] = d_u[a];
 
+    const bool tabulated = slots.tabulated;
     const X* y = monomials_ + slot * size;
     X *d_y = is_dual<X> ? nullptr : d_monomials_ + slot * size, *d_basis = d_basis_;
     for (ptrdiff_t n = 0, at = slot * nmax; n < nmax; ++n, ++at) {
       const X growth = slots.growth[at], own = corrected_ ? slots.weight[at] : X{};
-      X d_log_growth{}, d_own{};
+      X d_growth{}, d_own{};
       for (ptrdiff_t m = 0; m < size; ++m) {
         const X d_moment = d_moments[m * nmax + n], d = d_moment * growth;
-        add_product(d_log_growth, d_moment, moments[m * nmax + n]);
+        add_product(d_growth, d_moment,
+                    tabulated ? basis_[n * size + m] - own * y[m] : moments[m * nmax + n]);
         add_product(d_own, d, y[m]);
         d_basis[n * size + m] += d;
         if constexpr (!is_dual<X>) d_y[m] -= d * own;
       }
-      slots.d_log_growth[at] += d_log_growth;
+      slots.d_growth[at] += d_growth;
       if (corrected_) slots.d_weight[at] -= d_own;
     }
   }

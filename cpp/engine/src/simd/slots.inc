@@ -1,4 +1,4 @@
-// A group's bonds, laid across the lanes, and their radial functions.
+// A group's bonds, laid across the lanes.
 //
 // Slot s holds one bond of each atom of the group. Lanes that have run out of bonds get one that
 // is beyond the cutoff and adds exact zeros, so an atom's result does not depend on its group.
@@ -25,14 +25,17 @@ class Slots {
   using V = VectorOf<X>;
 
   explicit Slots(Context<X>& context)
-      : nmax(context.model.nmax), context_(context), next_(2 * context.model.species_count()) {}
+      : nmax(context.model.nmax),
+        tabulated(context.model.tables[neighbour_table]),
+        context_(context),
+        next_(2 * context.model.species_count()) {}
 
   BOBOP_INLINE Slot<X>& operator[](int s) const { return slots_[s]; }
 
   void load(const Pass& pass, Group group) {
     plan_runs(pass, group);
     Slot<X>* slots = slots_.reserve(count);
-    const V far = splat<V>(Real(1.01 * context_.model.cutoff()));
+    const V far = splat<V>(Real(1.01 * context_.model.kernel_cutoff()));
     for (int s = 0; s < count; ++s) {
       slots[s].direction[0] = constant<X>(far);
       slots[s].direction[1] = slots[s].direction[2] = X{};
@@ -54,62 +57,12 @@ class Slots {
     }
   }
 
-  void radial_forward() {
-    const ModelData& model = context_.model;
+  void reserve_radial() {
     const size_t size = size_t(count) * nmax;
-    decay_.reserve(size);
     weight.reserve(size);
     growth.reserve(size);
     d_weight.zeroed(size);
-    d_log_growth.zeroed(size);
-    const Cutoff<X> cutoff(model.basis_cutoff, *context_.scalars(model.basis_log_steepness));
-    for (int s = 0; s < count; ++s) slots_[s].cutoff = cutoff(slots_[s].length);
-    const Real* rates = context_.scalars(model.log_decay);
-    for (const Run& run : runs) {
-      const Real* chi = context_.scalars(model.chi + size_t(run.pair) * nmax);
-      for (int s = run.begin; s < run.end; ++s) {
-        const X exponent = slots_[s].length * Real(-log2e), envelope = slots_[s].cutoff.value;
-        X *decays = decay_ + s * nmax, *weights = weight + s * nmax, *growths = growth + s * nmax;
-        interleaved<X>(nmax, [&](auto step, ptrdiff_t n) BOBOP_INLINE_LAMBDA {
-          constexpr int N = decltype(step)::value;
-          X decay[N];
-          BOBOP_EACH(k) decay[k] = exponent * rates[n + k];
-          exp2_each<N>(decay);
-          BOBOP_EACH(k) {
-            decays[n + k] = decay[k];
-            weights[n + k] = envelope * decay[k] * chi[n + k];
-            growths[n + k] = reciprocal(decay[k]);
-          }
-        });
-      }
-    }
-  }
-
-  void radial_backward() {
-    const ModelData& model = context_.model;
-    const Real* rates = context_.scalars(model.log_decay);
-    for (const Run& run : runs) {
-      const size_t chi_offset = model.chi + size_t(run.pair) * nmax;
-      const Real* chi = context_.scalars(chi_offset);
-      for (int s = run.begin; s < run.end; ++s) {
-        Slot<X>& slot = slots_[s];
-        X d_cutoff{}, d_length = slot.d_length;
-        for (int n = 0, at = s * nmax; n < nmax; ++n, ++at) {
-          const X d_scaled = d_weight[at] * decay_[at];
-          const X d_exponent = d_log_growth[at] - d_weight[at] * weight[at];
-          d_cutoff += d_scaled * chi[n];
-          d_length += d_exponent * rates[n];
-          if constexpr (is_dual<X>) {
-            context_.add_gradient(chi_offset + n, d_scaled * slot.cutoff.value);
-            context_.add_gradient(model.log_decay + n, d_exponent * slot.length);
-          }
-        }
-        slot.d_length = d_length + d_cutoff * slot.cutoff.by_length;
-        if constexpr (is_dual<X>) {
-          context_.add_gradient(model.basis_log_steepness, d_cutoff * slot.cutoff.by_steepness);
-        }
-      }
-    }
+    d_growth.zeroed(size);
   }
 
   void store(const BondResults& results) const {
@@ -132,10 +85,12 @@ class Slots {
   }
 
   const int nmax;
+  const bool tabulated;  // the radial functions
   int count = 0, centre_species = 0;
   std::vector<Run> runs;
-  // Each [slot][n]. weight is f chi R_n, and growth is 1 / R_n.
-  Buffer<X> weight, growth, d_weight, d_log_growth;
+  // Each [slot][n]. weight is f chi R_n, and growth is the bond's own factor. d_growth is by the
+  // logarithm of that, which is cheaper, unless it comes from a table and so may be zero.
+  Buffer<X> weight, growth, d_weight, d_growth;
 
  private:
   void plan_runs(const Pass& pass, Group group) {
@@ -168,7 +123,9 @@ class Slots {
     Slot<X>* slots = slots_;
     const int end = pass.bonds.first_bond[centre + 1];
     for (ptrdiff_t bond = pass.bonds.first_bond[centre]; bond < end; ++bond) {
-      Slot<X>& slot = slots[next[pass.groups->bond_class(int(bond))]++];
+      const int bond_class = pass.groups->bond_class(int(bond));
+      if (bond_class == Groups::out_of_reach) continue;
+      Slot<X>& slot = slots[next[bond_class]++];
       slot.bond[lane] = int(bond);
       for (int a = 0; a < 3; ++a) {
         Real* lanes = reinterpret_cast<Real*>(&slot.direction[a]);
@@ -183,7 +140,6 @@ class Slots {
 
   Context<X>& context_;
   Buffer<Slot<X>> slots_;
-  Buffer<X> decay_;
   std::vector<int> next_;  // the next free slot for each class of bond
 };
 

@@ -12,11 +12,13 @@ class ThreeBody final : public BodyOrder<X> {
         degrees_(lmax_ + 1),
         size_(degrees_ * degrees_),
         corrected_(term.corrected),
+        tabulated_(model.tables[neighbour_table]),
         basis_(nmax_ * size_),
         d_basis_(nmax_ * size_),
         d_harmonics_(size_),
         features_(nmax_ * degrees_ * tile_slots),
-        d_features_(nmax_ * degrees_ * tile_slots) {
+        d_features_(nmax_ * degrees_ * tile_slots),
+        sums_(tabulated_ ? nmax_ * degrees_ * tile_slots : 0) {
     choose_unrolled_loops<0>();
   }
 
@@ -34,8 +36,10 @@ class ThreeBody final : public BodyOrder<X> {
   void forward(Slots<X>& slots, Tile tile, X* zeta, Write write) override {
     for (int s = 0; s < tile.size; ++s) {
       const int slot = tile.begin + s;
-      forward_degree<0>(harmonics_ + slot * size_, slots.weight + slot * nmax_,
-                        slots.growth + slot * nmax_, features_ + s, tile.size);
+      const X *y = harmonics_ + slot * size_, *weight = slots.weight + slot * nmax_;
+      const X* growth = slots.growth + slot * nmax_;
+      tabulated_ ? forward_degree<0, true>(y, weight, growth, s, tile.size)
+                 : forward_degree<0, false>(y, weight, growth, s, tile.size);
     }
     mixing_.forward(layers_.first[tile.pair], features_, zeta, tile.size, write);
   }
@@ -85,42 +89,44 @@ class ThreeBody final : public BodyOrder<X> {
   void features_backward(Slots<X>& slots, Tile tile) {
     const ptrdiff_t nmax = nmax_, size = tile.size, first = tile.begin * nmax;
     const X* growth = slots.growth + first;
-    X *d_log_growth = slots.d_log_growth + first, *d_weight = slots.d_weight + first;
+    X *d_growth = slots.d_growth + first, *d_weight = slots.d_weight + first;
     X* d_sums = d_sums_ + first * Degrees;
     const bool corrected = corrected_;
     for (ptrdiff_t s = 0, at = 0; s < size; ++s) {
-      const X *feature = features_ + s, *d_feature = d_features_ + s;
+      const X *feature = (tabulated_ ? sums_ : features_) + s, *d_feature = d_features_ + s;
       for (ptrdiff_t n = 0; n < nmax; ++n, ++at) {
         const X factor = growth[at];
-        X d_exponent = d_log_growth[at], d_self{};
+        X d_factor = d_growth[at], d_self{};
         BOBOP_UNROLL
         for (int l = 0; l < Degrees; ++l, feature += size, d_feature += size) {
-          add_product(d_exponent, *d_feature, *feature);
+          add_product(d_factor, *d_feature, *feature);
           d_self += * d_sums++ = *d_feature * factor;
         }
-        d_log_growth[at] = d_exponent;
+        d_growth[at] = d_factor;
         if (corrected) d_weight[at] -= d_self;
       }
     }
   }
 
-  template <int L>
-  BOBOP_INLINE void forward_degree(const X* y, const X* weight, const X* growth, X* out,
+  template <int L, bool KeepSums>
+  BOBOP_INLINE void forward_degree(const X* y, const X* weight, const X* growth, ptrdiff_t first,
                                    ptrdiff_t stride) {
     constexpr int count = 2 * L + 1;
     X held[count];
     BOBOP_UNROLL
     for (int m = 0; m < count; ++m) held[m] = y[L * L + m];
     const X* a = basis_ + L * L;
+    X* out = features_ + first;
     const ptrdiff_t size = size_, step = degrees_ * stride;
     for (ptrdiff_t n = 0, nmax = nmax_; n < nmax; ++n, a += size) {
       X sum = corrected_ ? -weight[n] : X{};
       BOBOP_UNROLL
       for (int m = 0; m < count; ++m) add_product(sum, a[m], held[m]);
       out[n * step] = sum * growth[n];
+      if constexpr (KeepSums) sums_[first + n * step] = sum;
     }
     if constexpr (L < max_lmax) {
-      if (L < lmax_) forward_degree<L + 1>(y, weight, growth, out + stride, stride);
+      if (L < lmax_) forward_degree<L + 1, KeepSums>(y, weight, growth, first + stride, stride);
     }
   }
 
@@ -150,13 +156,14 @@ class ThreeBody final : public BodyOrder<X> {
   Mixing<X>& mixing_;
   const TermLayers& layers_;
   const int nmax_, lmax_, degrees_, size_;
-  const bool corrected_;
+  const bool corrected_, tabulated_;
   void (*fill_harmonics_)(const X*, X*) = nullptr;
   void (*harmonics_backward_)(const X*, const X*, X*) = nullptr;
   void (ThreeBody::*features_backward_)(Slots<X>&, Tile) = nullptr;
   Buffer<X> basis_, d_basis_;  // A[n][component]
   Buffer<X> d_harmonics_;
   Buffer<X> features_, d_features_;  // [n][l][slot of the tile]
+  Buffer<X> sums_;                   // the features before a tabulated growth factor
   Buffer<X> harmonics_;              // [slot][component]
   Buffer<X> d_sums_;                 // [slot][n][l], by the features before the growth factor
 };
