@@ -4,6 +4,7 @@ import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from bobop.support import threads as _threads  # noqa: F401 - notes this process, to tell a fork
 from bobop.support.moved import OldNames
 
 if TYPE_CHECKING:
