@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from bobop import engine
 from bobop.bonds import find_bonds
-from bobop.calculator.backends import EngineBackend, TorchBackend, same
+from bobop.calculator.backends import EngineBackend, Results, TorchBackend, same
+from bobop.calculator.results import ResultTable
 from bobop.errors import InputError, unknown_name
 from bobop.files import PathLike
 from bobop.storage import ModelFile, read_members
@@ -23,11 +24,15 @@ if TYPE_CHECKING:
 BACKENDS = ("auto", "engine", "torch")
 DTYPES = ("float32", "float64")
 _VOIGT = ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1])
+NO_GRADE = "the model has no extrapolation grade; add one with: bobop grade MODEL DATA -o OUT"
 _SPREADS = ["energy_std", "forces_std"]
 
 
 class BOBOPCalculator(Calculator):
-    """Energy, forces, stress and per-atom energies from a bobop model.
+    """Energy, forces, stress, and each atom's energy and stress, from a bobop model.
+
+    The further property "grades" is each atom's extrapolation grade: up to 1 inside the training
+    data, and over 2 where the model is not to be trusted.
 
     A committee gives its members' mean, and their standard deviation as the further properties
     "energy_std" (eV) and "forces_std" (eV/Å, for each component).
@@ -47,7 +52,7 @@ class BOBOPCalculator(Calculator):
         members: the number of models.
     """
 
-    implemented_properties = ["energy", "free_energy", "energies", "forces", "stress"]  # noqa: RUF012
+    implemented_properties = ["energy", "free_energy", "energies", "forces", "stress", "stresses"]  # noqa: RUF012
 
     def __init__(
         self,
@@ -85,6 +90,8 @@ class BOBOPCalculator(Calculator):
             raise InputError("the members of a committee must know the same elements")
         if self.members > 1:
             self.implemented_properties = self.implemented_properties + _SPREADS
+        if all(member.has_grade for member in self._backends):
+            self.implemented_properties = [*self.implemented_properties, "grades"]
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
         # Exact comparisons: ASE's own, with a tolerance, cost more than a small molecule's forces.
@@ -110,19 +117,35 @@ class BOBOPCalculator(Calculator):
         if self.atoms is None:
             raise InputError("the calculator has no atoms")
         self.results = {}
-        found = [backend(self.atoms) for backend in self._backends]
-        energy, energies, forces, by_strain = found[0]
-        if self.members > 1:
-            stacks = [np.array(column) for column in zip(*found, strict=True)]
-            energy, energies, forces, by_strain = (stack.mean(axis=0) for stack in stacks)
-            self.results["energy_std"] = stacks[0].std(ddof=1)
-            self.results["forces_std"] = stacks[2].std(axis=0, ddof=1)
-        self.results.update(energy=energy, free_energy=energy, energies=energies, forces=forces)
-        volume = self.atoms.cell.volume
-        if volume > 0:
-            self.results["stress"] = by_strain[_VOIGT] / volume
-        elif "stress" in properties:
+        stresses, grades = "stresses" in properties, "grades" in properties
+        found = [backend(self.atoms, stresses, grades) for backend in self._backends]
+        mean = found[0] if len(found) == 1 else _mean(found)
+        results: dict[str, Any] = {"energy": mean.energy, "free_energy": mean.energy}
+        results |= {"energies": mean.energies, "forces": mean.forces}
+        if volume := self.atoms.cell.volume:
+            results["stress"] = mean.by_strain[_VOIGT] / volume
+            if stresses:
+                results["stresses"] = mean.atoms_by_strain[:, *_VOIGT] / volume
+        elif stresses or "stress" in properties:
             raise PropertyNotImplementedError("stress needs a cell with three lattice vectors")
+        if grades:
+            results["grades"] = mean.grades
+        if len(found) > 1:
+            results["energy_std"] = np.std([member.energy for member in found], ddof=1)
+            results["forces_std"] = np.std([member.forces for member in found], axis=0, ddof=1)
+        self.results = ResultTable(results) if grades or len(found) > 1 else results
+
+    def get_property(
+        self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True
+    ) -> Any:
+        if name == "grades" and name not in self.implemented_properties:
+            raise PropertyNotImplementedError(NO_GRADE)
+        return super().get_property(name, self.atoms if atoms is None else atoms, allow_calculation)
+
+    def _evaluate(self, atoms: Atoms, grades: bool = False) -> Results:
+        """Without ASE's bookkeeping, which costs as much as a small cell's forces."""
+        found = [backend(atoms, False, grades) for backend in self._backends]
+        return found[0] if len(found) == 1 else _mean(found)
 
     def get_bonds(self, atoms: Atoms) -> dict[str, NDArray[Any]]:
         """Every directed bond that has an energy. A pair of atoms has two, i-j and j-i.
@@ -139,6 +162,10 @@ class BOBOPCalculator(Calculator):
         columns = {"centre": bonds.centre, "neighbour": bonds.neighbour, "vector": bonds.vectors}
         columns |= {"length": lengths, "order": order, "energy": energy}
         return {name: column[kept] for name, column in columns.items()}
+
+
+def _mean(members: Sequence[Results]) -> Results:
+    return Results(*(np.mean(column, axis=0) for column in zip(*members, strict=True)))
 
 
 def _sources(model: Any) -> "list[ModelFile | BOBOP]":

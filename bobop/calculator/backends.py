@@ -1,23 +1,35 @@
 """One model behind the ASE calculator, on the engine or on torch."""
 
 import copy
+from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from ase import Atoms
 from numpy.typing import NDArray
 
 from bobop import engine
-from bobop.bonds import Bonds, species_of
+from bobop.bonds import Bonds, find_bonds, species_of
+from bobop.engine.grade import Grade
 from bobop.storage import ModelFile
+from bobop.support.threads import torch_threads
 
 if TYPE_CHECKING:
     from bobop.model import BOBOP
 
 Array = NDArray[np.float64]
-Results = tuple[float, Array, Array, Array]
-"""The energy, each atom's energy, the forces, and stress × volume."""
+
+
+class Results(NamedTuple):
+    """`by_strain` is stress × volume. Each atom's share of it, and its grade, only if asked for."""
+
+    energy: float
+    energies: Array
+    forces: Array
+    by_strain: Array
+    atoms_by_strain: Array
+    grades: Array
 
 
 class EngineBackend:
@@ -27,31 +39,35 @@ class EngineBackend:
         self._arguments = (file, dtype, threads, skin)
         self._numbers = np.zeros(0, dtype=int)
         self._species = np.zeros(0, dtype=np.int32)
-        self.elements = file.elements
+        self.elements, self.has_grade = file.elements, file.has_grade
         model, self.native = engine.create_calculator(file, dtype, threads, skin)
         self.cutoff, self.pair_cutoff = model.cutoff, model.energy_cutoff
 
     def __reduce__(self) -> tuple[Any, ...]:
         return EngineBackend, self._arguments
 
-    def __call__(self, atoms: Atoms) -> Results:
+    def __call__(self, atoms: Atoms, stresses: bool = False, grades: bool = False) -> Results:
         if not same(atoms.numbers, self._numbers):
             self._species = species_of(atoms, self.elements).astype(np.int32)
             self._numbers = atoms.numbers.copy()
         with engine.translated_errors():
-            energy, energies, forces, virial = self.native.compute(
-                atoms.positions, self._species, atoms.cell.array, atoms.pbc.tolist()
+            energy, energies, forces, virial, virials, found = self.native.compute(
+                atoms.positions,
+                self._species,
+                atoms.cell.array,
+                atoms.pbc.tolist(),
+                stresses,
+                grades,
             )
-        return energy, energies, forces, -0.5 * (virial + virial.T)
+        shares = -0.5 * (virials + virials.transpose(0, 2, 1)) if stresses else virials
+        return Results(energy, energies, forces, -0.5 * (virial + virial.T), shares, found)
 
     @cached_property
     def _fitter(self) -> Any:
         return engine.create_fitter(*self._arguments[:3])
 
     def orders_and_energies(self, atoms: Atoms, bonds: Bonds) -> tuple[Array, Array]:
-        species = species_of(atoms, self.elements)
-        arrays = engine.bond_arrays(species, bonds.centre, bonds.neighbour, bonds.vectors)
-        return self._fitter.evaluate(*arrays)[:2]
+        return self._fitter.evaluate(*_arrays(atoms, self.elements, bonds))[:2]
 
 
 class TorchBackend:
@@ -62,31 +78,52 @@ class TorchBackend:
 
         from bobop.model import restore
 
-        self._model = restore(model) if isinstance(model, ModelFile) else copy.deepcopy(model)
-        self._model.to(getattr(torch, dtype)).eval().requires_grad_(False)
+        with torch_threads(threads):
+            self._model = restore(model) if isinstance(model, ModelFile) else copy.deepcopy(model)
+            self._model.to(getattr(torch, dtype)).eval().requires_grad_(False)
         self._threads = threads
         self.elements = self._model.elements
         self.cutoff = self._model.cutoff
         self.pair_cutoff = max(p.cutoff.radius for p in (self._model.pair, *self._model.terms))
 
-    def _predict(self, structure: Any) -> Any:
-        from bobop.support.threads import torch_threads
+    @property
+    def has_grade(self) -> bool:
+        return bool(self._model._grade)
+
+    def _predict(self, atoms: Atoms, bonds: Bonds) -> tuple[Any, Any]:
+        from bobop.graph import Graph
+        from bobop.model import BOBOP
 
         with torch_threads(self._threads):
-            return self._model(structure)
+            found, gradients = self._model._predict(Graph._of_bonds(atoms, self.elements, bonds))
+            # A subclass of BOBOP may add to what the blocks predict.
+            return found if type(self._model).forward is BOBOP.forward else self._model(
+                atoms
+            ), gradients
 
-    def __call__(self, atoms: Atoms) -> Results:
-        result = self._predict(atoms)
+    def __call__(self, atoms: Atoms, stresses: bool = False, grades: bool = False) -> Results:
+        bonds = find_bonds(atoms, self.cutoff)
+        result, gradients = self._predict(atoms, bonds)
         energies, forces, stress = (
             tensor.cpu().numpy() for tensor in (result.energies, result.forces, result.stress[0])
         )
-        return result.energy.item(), energies, forces, stress * atoms.cell.volume
+        shares, found = np.zeros((stresses * len(atoms), 3, 3)), np.zeros(0)
+        if stresses:  # as in LAMMPS, each bond's part goes to the neighbour
+            parts = bonds.vectors[:, :, None] * gradients.cpu().numpy()[:, None, :]
+            np.add.at(shares, bonds.neighbour, (parts + parts.transpose(0, 2, 1)) / 2)
+        if grades and (grade := Grade.stored_in(self._model._grade)):
+            found = grade.of_bonds(_arrays(atoms, self.elements, bonds))
+        by_strain = stress * atoms.cell.volume
+        return Results(result.energy.item(), energies, forces, by_strain, shares, found)
 
     def orders_and_energies(self, atoms: Atoms, bonds: Bonds) -> tuple[Array, Array]:
-        from bobop.graph import Graph
-
-        result = self._predict(Graph._of_bonds(atoms, self.elements, bonds))
+        result = self._predict(atoms, bonds)[0]
         return result.bond_order.cpu().double().numpy(), result.bond_energy.cpu().double().numpy()
+
+
+def _arrays(atoms: Atoms, elements: Sequence[str], bonds: Bonds) -> tuple[np.ndarray, ...]:
+    species = species_of(atoms, elements)
+    return engine.bond_arrays(species, bonds.centre, bonds.neighbour, bonds.vectors)
 
 
 def same(new: NDArray[Any], old: NDArray[Any]) -> bool:

@@ -18,8 +18,8 @@ from bobop.graph import Graph
 from bobop.heads import BondOrder, PairEnergy, PairTerm
 from bobop.model.bounds import bounds_of
 from bobop.model.prediction import Prediction, assemble
-from bobop.model.tables import TABLES, with_tables
-from bobop.storage import ModelFile
+from bobop.model.tables import with_tables
+from bobop.storage.file import GRADE, TABLES, ModelFile
 
 _PARTS = ("pair", "basis", "symmetrizers", "mixing", "bond_order")
 
@@ -71,10 +71,11 @@ class BOBOP(nn.Module):
         self.terms: Any = nn.ModuleList(cast(Sequence[nn.Module], terms))
         self.isolated_energies = np.zeros(len(self.elements))
         self.provenance: dict[str, Any] = {}
+        self._grade: dict[str, Any] = {}  # the tensors of the extrapolation grade
         self._check_parts(symmetrizers)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        super().__setstate__({"_grade": {}} | state)
         if "terms" not in self._modules:  # older pickles lack them
             self.terms = nn.ModuleList()
 
@@ -130,6 +131,10 @@ class BOBOP(nn.Module):
         """
         if isinstance(structures, Atoms):
             structures = Graph.from_atoms(structures, self.elements, self.cutoff)
+        return self._predict(structures)[0]
+
+    def _predict(self, structures: Graph) -> tuple[Prediction, Tensor]:
+        """With the derivative of the energy by each bond's vector."""
         graph = structures.to(self._working_tensor())
         differentiable = self.training and torch.is_grad_enabled()
         with torch.enable_grad():
@@ -149,7 +154,7 @@ class BOBOP(nn.Module):
         if not differentiable:
             bond_order, bond_energy = bond_order.detach(), bond_energy.detach()
         isolated = torch.as_tensor(self.isolated_energies, dtype=torch.float64)
-        return assemble(structures, bond_order, bond_energy, gradients, isolated)
+        return assemble(structures, bond_order, bond_energy, gradients, isolated), gradients
 
     def _working_tensor(self) -> Tensor:
         return next(self.parameters(), torch.zeros(()))
@@ -177,7 +182,7 @@ class BOBOP(nn.Module):
             name: registry.describe(getattr(self, name), must_load)
             for name in (*_PARTS, *["terms"] * bool(self.terms))
         }
-        return ModelFile(list(self.elements), architecture, self.provenance, tensors)
+        return ModelFile(list(self.elements), architecture, self.provenance, tensors | self._grade)
 
 
 def check_elements(elements: Sequence[str]) -> list[str]:
@@ -190,7 +195,7 @@ def check_elements(elements: Sequence[str]) -> list[str]:
 
 def restore(file: ModelFile) -> BOBOP:
     """The torch model that a file describes, in the precision that it was saved in."""
-    own = (name for name in file.tensors if not name.startswith(TABLES))
+    own = (name for name in file.tensors if not name.startswith((TABLES, GRADE)))
     state = {name: torch.from_numpy(file.tensors[name].copy()) for name in own}
     isolated_energies = state.pop("isolated_energies").double().numpy()
     try:
@@ -208,6 +213,7 @@ def restore(file: ModelFile) -> BOBOP:
         raise InputError(f"{file.source}: does not match its own header: {reason}") from error
     model.isolated_energies = isolated_energies
     model.provenance = file.provenance
+    model._grade = {name: array for name, array in file.tensors.items() if name.startswith(GRADE)}
     return model
 
 

@@ -17,9 +17,8 @@ from torch import Tensor
 from bobop.blocks import AtomBasis, ExponentialBasis, TanhCutoff
 from bobop.heads import MorseHead, MorseZBLHead
 from bobop.registry import name_of
-from bobop.storage import ModelFile
+from bobop.storage.file import TABLES, ModelFile
 
-TABLES = "tables."  # starts the name of each in a model's file
 SHORTEST = 0.1  # Å; below it a table goes on as a straight line in ln r
 INTERVALS = (512, 1024, 2048, 4096, 8192, 16384)
 # Errors of values, and of slopes by ln r, as shares of the function's size.

@@ -18,6 +18,7 @@ from bobop.files import PathLike, replacing
 from bobop.storage import shipped
 
 FORMAT_VERSION = 2
+TABLES, GRADE = "tables.", "grade."  # start the names of tensors that belong to no block
 MAX_HEADER_BYTES = 16 << 20
 MAX_FILE_BYTES = 512 << 20
 _COMMITTEE = "bobop-committee"
@@ -46,8 +47,12 @@ class ModelFile:
     @property
     def version(self) -> int:
         """The first that can hold the model, so that an older plugin runs whatever it can."""
-        newer = any(name.startswith(("tables.", "grade.")) for name in self.tensors)
+        newer = any(name.startswith((TABLES, GRADE)) for name in self.tensors)
         return 2 if newer or "terms" in self.architecture else 1
+
+    @property
+    def has_grade(self) -> bool:
+        return GRADE + "range" in self.tensors
 
     def _header(self) -> dict[str, str]:
         # The engine passes UTF-8 on in its messages, but does not decode JSON's escapes.

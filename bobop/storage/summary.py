@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from bobop.storage.file import ModelFile
+from bobop.storage.file import GRADE, TABLES, ModelFile
 
-_NOT_TRAINED = ("isolated_energies", "pair.reference_length", "tables.", "grade.")
+_NOT_TRAINED = ("isolated_energies", "pair.reference_length", TABLES, GRADE)
 
 
 def parameter_count(file: ModelFile) -> int:

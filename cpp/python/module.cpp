@@ -30,7 +30,8 @@ void require(bool lengths_match) {
 }
 
 nb::tuple compute(bobop::Calculator& calculator, In<double, -1, 3> positions, In<int, -1> species,
-                  In<double, 3, 3> cell, std::array<bool, 3> periodic) {
+                  In<double, 3, 3> cell, std::array<bool, 3> periodic, bool with_virials,
+                  bool with_grades) {
   const std::size_t count = positions.shape(0);
   require(species.shape(0) == count);
   bobop::Structure structure{
@@ -38,12 +39,15 @@ nb::tuple compute(bobop::Calculator& calculator, In<double, -1, 3> positions, In
   std::copy_n(cell.data(), 9, structure.cell.begin());
   Out forces = zeros({count, 3}), energies = zeros({count}), virial = zeros({3, 3});
   bobop::Results results{0, {}, forces.data(), energies.data()};
+  Out virials = zeros({with_virials ? count : 0, 3, 3}), grades = zeros({with_grades ? count : 0});
+  if (with_virials) results.atom_virials = virials.data();
+  if (with_grades) results.grades = grades.data();
   {
     nb::gil_scoped_release unlocked;
     calculator.compute(structure, results);
   }
   std::copy_n(results.virial.begin(), 9, virial.data());
-  return nb::make_tuple(results.energy, energies, forces, virial);
+  return nb::make_tuple(results.energy, energies, forces, virial, virials, grades);
 }
 
 bobop::Bonds bonds_of(const In<int, -1>& centre_species, const In<int, -1>& first_bond,
@@ -81,6 +85,26 @@ Out differentiate(bobop::Fitter& fitter, In<int, -1> centre_species, In<int, -1>
   return gradient;
 }
 
+Out describe(In<int, -1> centre_species, In<int, -1> first_bond, In<int, -1> neighbour_species,
+             In<double, -1, 3> vectors, double shortest, double radius, In<float, -1, -1> shares) {
+  const bobop::Bonds bonds = bonds_of(centre_species, first_bond, neighbour_species, vectors);
+  const int *first = bonds.first_bond, *species = bonds.neighbour_species;
+  require(first[0] == 0 && std::is_sorted(first, first + bonds.centre_count + 1) &&
+          std::all_of(species, species + vectors.shape(0),
+                      [&](int k) { return std::size_t(k) < shares.shape(0); }));
+  const bobop::Descriptor descriptor{shortest,
+                                     radius,
+                                     static_cast<int>(shares.shape(1)),
+                                     {shares.data(), shares.data() + shares.size()}};
+  std::vector<float> row(descriptor.size());
+  Out values = zeros({centre_species.shape(0), row.size()});
+  for (int centre = 0; centre < bonds.centre_count; ++centre) {
+    descriptor.describe(bonds, centre, row.data());
+    std::copy(row.begin(), row.end(), values.data() + centre * row.size());
+  }
+  return values;
+}
+
 }  // namespace
 
 NB_MODULE(_native, module) {
@@ -88,6 +112,7 @@ NB_MODULE(_native, module) {
   const nb::exception<bobop::Unsupported> unsupported(module, "Unsupported", error);
   nb::set_leak_warnings(false);  // calculators often live until the interpreter exits
   module.def("vector_paths", bobop::vector_paths);
+  module.def("describe", describe);
 
   nb::class_<bobop::Model>(module, "Model")
       .def_static(

@@ -33,6 +33,6 @@ def with_elements(model: BOBOP, added: Sequence[str], lengths: Array) -> BOBOP:
     model = copy.deepcopy(model)
     for add_elements in hooks(model, "add_elements"):
         add_elements(NewElements(numbers, likes, torch.from_numpy(lengths)))
-    model.elements = elements
+    model.elements, model._grade = elements, {}
     model.isolated_energies = np.concatenate([model.isolated_energies, np.zeros(len(added))])
     return model

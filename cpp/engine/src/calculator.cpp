@@ -14,7 +14,7 @@ struct Calculator::State {
   int species_count;
   Evaluator evaluator;
   NeighbourList list;
-  std::vector<double> forces, energies;  // of each site
+  std::vector<double> forces, energies, virials, grades;  // of each site
 };
 
 Calculator::Calculator(const Model& model, const Options& options, double skin) {
@@ -37,6 +37,14 @@ void Calculator::compute(const Structure& structure, Results& results) {
   state.energies.assign(state.list.site_count(), 0.0);
   Results by_site{results.energy,        results.virial, state.forces.data(),
                   state.energies.data(), nullptr,        results.unit};
+  if (results.atom_virials) {
+    state.virials.assign(9 * state.list.site_count(), 0.0);
+    by_site.atom_virials = state.virials.data();
+  }
+  if (results.grades) {
+    state.grades.assign(state.list.site_count(), 0.0);
+    by_site.grades = state.grades.data();
+  }
   try {
     state.evaluator.compute(sites, by_site);
   } catch (const CoincidentAtoms& error) {
@@ -49,6 +57,12 @@ void Calculator::compute(const Structure& structure, Results& results) {
     const std::size_t atom = state.list.atom_of(site);
     for (int a = 0; a < 3; ++a) results.forces[3 * atom + a] += state.forces[3 * site + a];
     if (results.energies) results.energies[atom] += state.energies[site];
+    for (int ab = 0; results.atom_virials && ab < 9; ++ab) {
+      results.atom_virials[9 * atom + ab] += state.virials[9 * site + ab];
+    }
+  }
+  for (int k = 0; results.grades && k < sites.centre_count; ++k) {
+    results.grades[state.list.atom_of(sites.centres[k])] = state.grades[sites.centres[k]];
   }
 }
 

@@ -43,14 +43,18 @@ class Chunk {
       gradients_.resize(3 * count);
     }
     Pass pass;
-    pass.bonds = {static_cast<int>(centres_.size()), centre_species_.data(), first_bond_.data(),
-                  neighbour_species_.data(), vectors_.data()};
+    pass.bonds = bonds();
     pass.groups = &groups_;
     pass.results = {energies_.data(), nullptr, gradients_.data()};
     groups_.plan(model, pass.bonds, lanes);
     if (!terms.empty()) clear_results(pass.bonds, pass.results);
     for (const Group& group : groups_) kernel.run(pass, group);
     if (!terms.empty()) add_pair_terms(model, terms, pass.bonds, pass.results);
+  }
+
+  void grade(const ModelData& model, double* grades) const {
+    for (size_t k = 0; k < centres_.size(); ++k)
+      grades[centres_[k]] = model.grade.of(bonds(), int(k));
   }
 
   void scatter(const ModelData& model, Results& results) const {
@@ -83,6 +87,11 @@ class Chunk {
   }
 
  private:
+  Bonds bonds() const {
+    return {static_cast<int>(centres_.size()), centre_species_.data(), first_bond_.data(),
+            neighbour_species_.data(), vectors_.data()};
+  }
+
   void reserve(size_t candidates) {
     if (neighbours_.size() >= candidates) return;
     neighbours_.resize(candidates);
@@ -203,6 +212,7 @@ Evaluator::~Evaluator() = default;
 
 void Evaluator::compute(const Neighbourhoods& atoms, Results& results) {
   const ModelData& model = *state_->model;
+  if (results.grades && model.grade.centres.empty()) throw Error("the model has no grade");
   Kernels& kernels = state_->kernels;
   const int count = atoms.centre_count, lanes = kernels.lanes();
   const int threads = std::clamp(count / min_chunk_atoms, 1, kernels.threads());
@@ -221,6 +231,7 @@ void Evaluator::compute(const Neighbourhoods& atoms, Results& results) {
       try {
         chunk.gather(model, atoms, begin, begin + std::min(chunk_atoms, count - begin));
         chunk.evaluate(model, state_->terms, kernels.get(thread, Mode::evaluate), lanes);
+        if (results.grades) chunk.grade(model, results.grades);
       } catch (...) {
         return turns.fail(std::current_exception());
       }

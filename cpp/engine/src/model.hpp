@@ -4,6 +4,7 @@
 #include <algorithm>
 
 #include "bobop/engine.hpp"
+#include "grade.hpp"
 #include "table.hpp"
 
 namespace bobop {
@@ -44,6 +45,7 @@ struct ModelData {
   double eta_max = 0, epsilon = 0, delta = 0;
   std::vector<Term> terms;                // none in a pair potential
   std::array<Table, table_kinds> tables;  // each stands in for blocks that the engine lacks
+  Grade grade;
 
   std::vector<std::string> tensor_names;
   std::vector<double> parameters;

@@ -47,6 +47,8 @@ class Safetensors {
 
   const Json* metadata() const { return header_.find("__metadata__"); }
 
+  bool has(const std::string& name) const { return header_.find(name) != nullptr; }
+
   int last_extent(const std::string& name, int maximum) const {
     const auto& shape = header_[name]["shape"].items();
     if (shape.empty()) throw Error("the tensor '" + name + "' has no shape");
@@ -140,6 +142,7 @@ class Reader {
                   ", and this bobop reads versions 1 to 2; upgrade bobop");
     }
     read_elements(Json::parse((*metadata)["elements"].string()));
+    if (file_.has("grade.range")) read_grade();
     if (const Json* derived = metadata->find("derived"))
       find_tables(Json::parse(derived->string()));
     try {
@@ -159,6 +162,26 @@ class Reader {
     model.tensor_names.push_back(name);
     model.parameters.insert(model.parameters.end(), values.begin(), values.end());
     return model.parameters.size() - values.size();
+  }
+
+  void read_grade() {
+    auto floats = [&](const char* name, const std::vector<int>& shape) {
+      const std::vector<double> values = file_.tensor(name, shape);
+      std::vector<float> narrow;
+      for (const double value : values) narrow.push_back(float(std::clamp(value, -1e9, 1e9)));
+      return narrow;
+    };
+    Descriptor& descriptor = model.grade.descriptor;
+    const std::vector<float> range = floats("grade.range", {2});
+    descriptor.shortest = range[0];
+    descriptor.radius = range[1];
+    if (!(range[0] > 1e-3 && range[1] > 1.01 * range[0]))
+      throw Error("the grade's range is damaged");
+    descriptor.kinds = file_.last_extent("grade.shares", Grade::max_kinds);
+    const int count = model.species_count(), size = descriptor.size();
+    descriptor.shares = floats("grade.shares", {count, descriptor.kinds});
+    model.grade.centres = floats("grade.centres", {count, size});
+    model.grade.whitenings = floats("grade.whitenings", {count, size, size});
   }
 
   void find_tables(const Json& derived) {
@@ -351,6 +374,8 @@ Model Model::parse(std::string_view content) {
 const std::vector<std::string>& Model::elements() const { return data_->elements; }
 
 double Model::cutoff() const { return data_->cutoff(); }
+
+bool Model::has_grade() const { return !data_->grade.centres.empty(); }
 
 double Model::energy_cutoff() const {
   return std::max(data_->pair_cutoff, data_->tables[terms_table].radius);

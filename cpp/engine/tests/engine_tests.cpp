@@ -165,9 +165,26 @@ void the_parameter_gradient_is_a_derivative(const bobop::Model& model, const std
   }
 }
 
+void each_atoms_virial_and_grade(const bobop::Model& model, const std::string& path) {
+  const Crystal crystal(3);
+  Values forces(3 * 27), virials(9 * 27), grades(27);
+  bobop::Results results{0, {}, forces.data(), nullptr, virials.data()};
+  if (model.has_grade()) results.grades = grades.data();
+  bobop::Calculator(model, {true, 1, path})
+      .compute(
+          {27, crystal.positions.data(), crystal.species.data(), crystal.cell, {true, true, true}},
+          results);
+  for (int ab = 0; ab < 9; ++ab) {
+    double sum = 0;
+    for (int atom = 0; atom < 27; ++atom) sum += virials[9 * atom + ab];
+    require_close(sum, results.virial[ab], 1e-9, "the sum of the atoms' virials");
+  }
+  for (const double grade : grades) require((grade > 0) == model.has_grade(), "a grade");
+}
+
 // A damaged file must be refused, or else run. The sanitizers are what make this a test.
-void the_reader_survives_damage() {
-  const std::string whole = sample_model(true);
+void the_reader_survives_damage(bool tabulated) {
+  const std::string whole = sample_model(true, tabulated);
   const std::size_t header_end = whole.find("]}}") + 3;
   const char* words[] = {"0",  "-1", "9",    "99",  "1e9",  "1e999", "null",
                          "[]", "{}", "\\\"", "\\u", "[[[[", "."};
@@ -216,16 +233,19 @@ int main() {
 #define RUN(test) run(#test " on " + path, [&] { test(model, path); })
   for (const std::string& path : bobop::vector_paths()) {
     std::printf("vector path %s\n", path.c_str());
-    for (const bool factored : {false, true}) {
-      const bobop::Model model = bobop::Model::parse(sample_model(factored));
+    for (const int variant : {0, 1, 2}) {
+      const bobop::Model model = bobop::Model::parse(sample_model(variant == 1, variant == 2));
       RUN(forces_and_virial_are_derivatives);
       RUN(paths_and_precisions_agree);
       RUN(threads_change_no_bit);
       RUN(a_threads_error_reaches_the_caller);
       RUN(the_parameter_gradient_is_a_derivative);
+      RUN(each_atoms_virial_and_grade);
     }
   }
-  run("the_reader_survives_damage", the_reader_survives_damage);
+  for (const bool tabulated : {false, true}) {
+    run("the_reader_survives_damage", [&] { the_reader_survives_damage(tabulated); });
+  }
   std::printf("engine: %d passed, %d failed\n", passed, failed);
   return failed > 0;
 }

@@ -1,4 +1,5 @@
-// A small two-element, four-body model file with random parameters, written without Python.
+// A small two-element, four-body model file with random parameters, written without Python. With
+// tables, it also has a pair term and a grade.
 #pragma once
 
 #include <cstring>
@@ -6,7 +7,7 @@
 #include <string>
 #include <vector>
 
-inline std::string sample_model(bool factored) {
+inline std::string sample_model(bool factored, bool tabulated) {
   std::mt19937 random(1);
   std::string entries, data;
   auto tensor = [&](const std::string& name, std::vector<int> shape, double mean, double spread) {
@@ -40,6 +41,24 @@ inline std::string sample_model(bool factored) {
   tensor("mixing.weights.0.full", {2, 3, 6, 7}, 0, 0.1);
   tensor("mixing.weights.1.radial", {2, 9, factored ? 2 : 8}, 0, 0.1);
   tensor("mixing.weights.1.angular", {factored ? 2 : 8, 33, 7}, 0, 0.1);
+  std::string derived = "{}";
+  if (tabulated) {
+    auto table = [&](const std::string& name, int copies, int columns, const std::string& radius) {
+      tensor("tables." + name, {copies, 12, columns}, 0.2, 0.5);
+      return "'" + name + "':{'blocks':['own'],'intervals':9,'shortest':1.5,'radius':" + radius +
+             "}";
+    };
+    derived = "{'tables':{" + table("neighbour", 1, 3, "4");
+    derived += "," + table("bond", 1, 3, "3.5");
+    derived += "," + table("pair", 4, 2, "3.5");
+    derived += "," + table("terms", 4, 1, "4.5") + "}}";
+    tensor("grade.range", {2}, 1, 0);
+    const double radius = 4;
+    std::memcpy(&data[data.size() - 8], &radius, 8);
+    tensor("grade.shares", {2, 2}, 0.5, 0.5);
+    tensor("grade.centres", {2, 44}, 1, 1);
+    tensor("grade.whitenings", {2, 44, 44}, 0, 0.1);
+  }
 
   auto block = [](const std::string& name, const std::string& arguments) {
     return "{'class':'bobop." + name + "','arguments':{" + arguments + "}}";
@@ -60,7 +79,8 @@ inline std::string sample_model(bool factored) {
       block("BondOrderHead", "'channels':7,'eta_max':5,'epsilon':0.01,'delta':1e-2") + "}";
   std::string header = R"({"__metadata__":{"format":"bobop","format_version":"1",)"
                        R"("elements":"[\"C\",\"\u0053i\"]","architecture":")";
-  for (const char c : architecture) header += c == '\'' ? std::string("\\\"") : std::string(1, c);
+  for (const char c : architecture + R"(","derived":")" + derived)
+    header += c == '\'' ? std::string("\\\"") : std::string(1, c);
   header += "\"}" + entries + "}";
 
   std::string length(8, '\0');

@@ -40,6 +40,7 @@ class Model {
   const std::vector<std::string>& elements() const;
   double cutoff() const;
   double energy_cutoff() const;  // longer bonds only shape the bond orders of others
+  bool has_grade() const;
   const std::shared_ptr<const ModelData>& data() const { return data_; }
 
  private:
@@ -75,7 +76,8 @@ struct Results {
   double* energies = nullptr;      // [atoms], optional
   // [atoms][9], optional: -sum_i (r_j - r_i) (x) dE_i/dr_j for atom j, as the heat flux needs it.
   double* atom_virials = nullptr;
-  double unit = 1;  // every result is multiplied by this
+  double unit = 1;           // every result above is multiplied by this
+  double* grades = nullptr;  // [atoms], optional; these are set, and need Model::has_grade()
 };
 
 // Energies and forces for a caller that keeps its own neighbour list.
@@ -104,7 +106,7 @@ class Calculator {
  public:
   explicit Calculator(const Model& model, const Options& options = {}, double skin = 1.0);
   ~Calculator();
-  void compute(const Structure& structure, Results& results);  // leaves atom_virials alone
+  void compute(const Structure& structure, Results& results);
   std::int64_t list_builds() const;
 
  private:
@@ -119,6 +121,17 @@ struct Bonds {
   const int* first_bond = nullptr;         // [centres + 1]
   const int* neighbour_species = nullptr;  // [bonds]
   const double* vectors = nullptr;         // [bonds][3]
+};
+
+// Describes an atom's surroundings, for its extrapolation grade. bobop/engine/grade.py has the
+// definition.
+struct Descriptor {
+  double shortest = 0, radius = 0;
+  int kinds = 0;              // of neighbour
+  std::vector<float> shares;  // [species][kinds]
+
+  int size() const;
+  void describe(const Bonds& bonds, int centre, float* values) const;
 };
 
 struct BondResults {
