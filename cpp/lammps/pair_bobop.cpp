@@ -1,6 +1,8 @@
 #include "pair_bobop.hpp"
 
 #include <algorithm>
+#include <map>
+#include <mutex>
 
 #include "atom.h"
 #include "comm.h"
@@ -23,9 +25,18 @@ double symmetric_part(const double* tensor, int k) {
   return k < 3 ? tensor[component[k]] : (tensor[component[k]] + tensor[component[k + 3]]) / 2;
 }
 
+// fix pair keeps the address of its trigger even after the pair style has been replaced, so the
+// trigger must outlive the style.
+int* lasting_trigger(const LAMMPS* lammps) {
+  static std::mutex mutex;
+  static std::map<const LAMMPS*, int> triggers;
+  const std::lock_guard<std::mutex> lock(mutex);
+  return &(triggers[lammps] = 0);
+}
+
 }  // namespace
 
-PairBobop::PairBobop(LAMMPS* lammps) : Pair(lammps) {
+PairBobop::PairBobop(LAMMPS* lammps) : Pair(lammps), wants_grades_(lasting_trigger(lammps)) {
   single_enable = 0;
   restartinfo = 0;
   one_coeff = 1;
@@ -82,10 +93,17 @@ void PairBobop::coeff(int count, char** words) {
     memory->create(cutsq, types + 1, types + 1, "pair:cutsq");
     allocated = 1;
   }
+  // Nothing changes unless all is well, since a program that drives LAMMPS may go on after an
+  // error.
+  const bobop::Model model = read_model(words[2]);
+  type_species_ = map_types(model, words + 3, words[2]);
+  model_ = model;
   evaluator_.reset();
-  for (int i = 1; i <= types; ++i) std::fill_n(setflag[i], types + 1, 0);
-  model_ = read_model(words[2]);
-  map_types(words + 3, words[2]);
+  for (int i = 1; i <= types; ++i) {
+    for (int j = 1; j <= types; ++j) {
+      setflag[i][j] = j >= i && type_species_[i] >= 0 && type_species_[j] >= 0;
+    }
+  }
 }
 
 // One rank reads the file, as thousands of ranks must not all go to the file system.
@@ -113,9 +131,10 @@ bobop::Model PairBobop::read_model(const std::string& name) {
   }
 }
 
-void PairBobop::map_types(char** names, const std::string& file) {
-  const std::vector<std::string>& known = model_->elements();
-  type_species_.assign(1, -1);
+std::vector<int> PairBobop::map_types(const bobop::Model& model, char** names,
+                                      const std::string& file) {
+  const std::vector<std::string>& known = model.elements();
+  std::vector<int> species{-1};
   for (int type = 1; type <= atom->ntypes; ++type) {
     const std::string name = names[type - 1];
     const auto found = std::find(known.begin(), known.end(), name);
@@ -125,15 +144,12 @@ void PairBobop::map_types(char** names, const std::string& file) {
       error->all(FLERR,
                  "pair_style bobop: " + file + " has no element '" + name + "'; it has" + listed);
     }
-    type_species_.push_back(found == known.end() ? -1 : static_cast<int>(found - known.begin()));
+    species.push_back(found == known.end() ? -1 : static_cast<int>(found - known.begin()));
   }
-  if (*std::max_element(type_species_.begin(), type_species_.end()) < 0) {
+  if (*std::max_element(species.begin(), species.end()) < 0) {
     error->all(FLERR, "pair_style bobop: every atom type is NULL");
   }
-  for (int i = 1; i <= atom->ntypes; ++i) {
-    for (int j = i; j <= atom->ntypes; ++j)
-      setflag[i][j] = type_species_[i] >= 0 && type_species_[j] >= 0;
-  }
+  return species;
 }
 
 void PairBobop::init_style() {
@@ -147,12 +163,9 @@ void PairBobop::init_style() {
   }
   energy_unit_ = units == "real" ? kcal_per_mol_in_an_ev : 1;
   if (!model_) error->all(FLERR, "pair_style bobop has no model: give one with pair_coeff");
-  try {
-    if (!evaluator_) evaluator_ = std::make_unique<bobop::Evaluator>(*model_, options_);
-  } catch (const bobop::Error& problem) {
-    error->one(FLERR, std::string("pair_style bobop: ") + problem.what());
-  }
   neighbor->add_request(this, NeighConst::REQ_FULL);
+  listed_cutoff_ = model_->cutoff();
+  listed_species_ = type_species_;
 }
 
 double PairBobop::init_one(int i, int j) {
@@ -164,12 +177,58 @@ double PairBobop::init_one(int i, int j) {
   return model_->cutoff();
 }
 
+// `run pre no` skips init_style, whatever has changed since the last run.
+void PairBobop::check_ready() {
+  auto is_listed = [](int now, int then) { return now < 0 || then >= 0; };
+  if (!list || !model_ || model_->cutoff() > listed_cutoff_ ||
+      !std::equal(type_species_.begin(), type_species_.end(), listed_species_.begin(),
+                  listed_species_.end(), is_listed)) {
+    error->all(FLERR,
+               "pair_style bobop has changed since the last run, so this one needs 'pre yes'");
+  }
+  if (*wants_grades_ && !model_->has_grade()) {
+    *wants_grades_ = 0;
+    error->all(FLERR,
+               "pair_style bobop: the model has no grade; add one with 'bobop grade MODEL DATA'");
+  }
+}
+
+// LAMMPS leaves bonded neighbours out of its lists by default, and the model would miss them.
+void PairBobop::check_special_bonds() {
+  if (atom->molecular == Atom::ATOMIC) return;
+  auto is_ours = [&](int i) { return i < 0 || type_species_[atom->type[i]] >= 0; };
+  for (int i = 0; i < atom->nlocal; ++i) {
+    for (int depth = 0; is_ours(i) && depth < 3; ++depth) {
+      if (neighbor->special_flag[depth + 1] != 0) continue;
+      bool removed = false;
+      if (atom->molecular == Atom::TEMPLATE) {
+        removed = atom->molindex[i] >= 0 && atom->nbonds > 0;
+      } else {
+        for (int k = depth ? atom->nspecial[i][depth - 1] : 0; k < atom->nspecial[i][depth]; ++k) {
+          removed |= is_ours(atom->map(atom->special[i][k]));
+        }
+      }
+      if (!removed) continue;
+      error->one(FLERR, "pair_style bobop: special_bonds hides the bonded neighbours of atom " +
+                            std::to_string(atom->tag[i]) +
+                            " from the model; add 'special_bonds lj/coul 1 1 1'");
+    }
+  }
+}
+
 void PairBobop::compute(int eflag, int vflag) {
   ev_init(eflag, vflag);
-  if (list->inum == 0) return;
+  check_ready();
+  if (neighbor->ago == 0) check_special_bonds();
   const int atom_count = atom->nlocal + atom->nghost;
+  grades_.assign(*wants_grades_ ? atom_count + 1 : 0, 0.0);
+  if (list->inum == 0) return;
   species_.resize(atom_count);
-  for (int i = 0; i < atom_count; ++i) species_[i] = type_species_[atom->type[i]];
+  for (int i = 0; i < atom_count; ++i) {
+    // fix gcmc tries a deletion by taking the atom out of the group "all". Its lone energy must go
+    // with its bonds, or insertions and deletions would not balance.
+    species_[i] = atom->mask[i] & 1 ? type_species_[atom->type[i]] : -1;
+  }
 
   bobop::Results results;
   results.unit = energy_unit_;
@@ -179,18 +238,33 @@ void PairBobop::compute(int eflag, int vflag) {
     atom_virials_.assign(9 * std::size_t(atom_count), 0.0);
     results.atom_virials = atom_virials_.data();
   }
+  if (*wants_grades_) results.grades = grades_.data();
   try {
+    if (!evaluator_) evaluator_ = std::make_unique<bobop::Evaluator>(*model_, options_);
     evaluator_->compute({atom->x[0], species_.data(), list->inum, list->ilist, list->numneigh,
                          list->firstneigh, NEIGHMASK},
                         results);
   } catch (const bobop::CoincidentAtoms& pair) {
     error->one(FLERR, "pair_style bobop: atoms " + std::to_string(atom->tag[pair.first]) + " and " +
                           std::to_string(atom->tag[pair.second]) + " coincide");
+  } catch (const bobop::Error& problem) {
+    error->one(FLERR, std::string("pair_style bobop: ") + problem.what());
   }
 
   if (eflag_global) eng_vdwl += results.energy;
   for (int k = 0; vflag_global && k < 6; ++k) virial[k] += symmetric_part(results.virial.data(), k);
   if (results.atom_virials) tally_atom_virials(atom_count);
+}
+
+void* PairBobop::extract(const char* name, int& dimensions) {
+  dimensions = 0;
+  return std::string(name) == "grade_flag" ? wants_grades_ : nullptr;
+}
+
+void* PairBobop::extract_peratom(const char* name, int& columns) {
+  columns = 0;
+  const bool is_current = grades_.size() > std::size_t(atom->nlocal);
+  return std::string(name) == "grade" && is_current ? grades_.data() : nullptr;
 }
 
 void PairBobop::tally_atom_virials(int atom_count) {

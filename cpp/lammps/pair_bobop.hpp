@@ -20,10 +20,14 @@ class PairBobop : public Pair {
   void init_style() override;
   double init_one(int, int) override;
   void compute(int eflag, int vflag) override;
+  void* extract(const char* name, int& dimensions) override;
+  void* extract_peratom(const char* name, int& columns) override;
 
  private:
   bobop::Model read_model(const std::string& name);
-  void map_types(char** names, const std::string& file);
+  std::vector<int> map_types(const bobop::Model& model, char** names, const std::string& file);
+  void check_ready();
+  void check_special_bonds();
   void tally_atom_virials(int atom_count);
 
   bobop::Options options_;
@@ -32,7 +36,10 @@ class PairBobop : public Pair {
   double energy_unit_ = 1;         // 1 eV, in the simulation's units
   std::vector<int> type_species_;  // -1 for NULL
   std::vector<int> species_;
-  std::vector<double> atom_virials_;
+  double listed_cutoff_ = 0;  // with the next, what the neighbour list was set up for
+  std::vector<int> listed_species_;
+  int* const wants_grades_;
+  std::vector<double> atom_virials_, grades_;
 };
 
 }  // namespace LAMMPS_NS
