@@ -152,7 +152,9 @@ def integrity(frames: Sequence[Atoms]) -> dict[str, object]:
     stretch = np.linalg.norm(vectors, axis=2) / covalent_radii[first.numbers[pairs]].sum(axis=1)
     settled = frames[len(frames) // 10 :]
     return {
-        "mean temperature, K": float(np.mean([atoms.get_temperature() for atoms in settled])),
+        "mean temperature, K": float(
+            np.mean([dynamics.temperature_of(atoms) for atoms in settled])
+        ),
         "longest bond ÷ covalent length": float(stretch.max()),
         f"bonds ever beyond {BROKEN:g} of it": int((stretch > BROKEN).any(axis=0).sum()),
         f"bonds beyond {BONDED:g} of it, last 10 frames": int(

@@ -8,13 +8,14 @@ from ase import Atoms, units
 from ase.md.bussi import Bussi
 from ase.md.md import MolecularDynamics
 from ase.md.nose_hoover_chain import IsotropicMTKNPT
-from ase.md.velocitydistribution import Stationary, ZeroRotation
 from ase.md.verlet import VelocityVerlet
 
+from bobop.analysis.molecules import is_isolated
 from bobop.errors import InputError
 
 THERMOSTAT_TIME = 100 * units.fs
 BAROSTAT_TIME = 1000.0  # fs
+IMAGE_REACH = 6.0  # Å: a molecule this far from its images turns freely
 
 
 @dataclass(frozen=True)
@@ -30,16 +31,60 @@ class Sample:
     volume: float | None
 
 
+def _spins_freely(atoms: Atoms) -> bool:
+    """A molecule keeps its angular momentum, also in a periodic box that is large enough."""
+    return len(atoms) > 1 and is_isolated(atoms, IMAGE_REACH)
+
+
+def freedoms(atoms: Atoms) -> int:
+    """The degrees of freedom that are left once `remove_rigid_motion` has been at work."""
+    count = atoms.get_number_of_degrees_of_freedom()
+    if atoms.constraints or len(atoms) < 2:
+        return count
+    # A linear molecule bends as soon as it moves, so only a pair has fewer than three spins.
+    return count - 3 - _spins_freely(atoms) * (2 if len(atoms) == 2 else 3)
+
+
+def remove_rigid_motion(atoms: Atoms) -> None:
+    """Drift and spin are conserved, so a thermostat could never share them out."""
+    if atoms.constraints or len(atoms) < 2:
+        return
+    masses, momenta = atoms.get_masses()[:, None], atoms.get_momenta()
+    momenta -= masses * momenta.sum(axis=0) / masses.sum()
+    if _spins_freely(atoms):
+        arms = atoms.positions - atoms.get_center_of_mass()
+        second_moments = (masses * arms).T @ arms
+        inertia = np.trace(second_moments) * np.eye(3) - second_moments
+        spin = np.linalg.pinv(inertia, rcond=1e-9) @ np.cross(arms, momenta).sum(axis=0)
+        momenta -= masses * np.cross(spin, arms)
+    atoms.set_momenta(momenta)
+
+
+def freedoms_as_given(atoms: Atoms) -> int:
+    """For velocities that are kept: ASE's count, but for an open molecule with no drift or spin."""
+    still = atoms.copy()
+    remove_rigid_motion(still)
+    is_still = still.get_kinetic_energy() > (1 - 1e-4) * atoms.get_kinetic_energy()
+    return (
+        freedoms(atoms)
+        if is_still and not atoms.pbc.any()
+        else atoms.get_number_of_degrees_of_freedom()
+    )
+
+
+def temperature_of(atoms: Atoms, count: int | None = None) -> float:
+    """In K, over `count` degrees of freedom, or else over those that are left."""
+    count = freedoms(atoms) if count is None else count
+    return 2 * atoms.get_kinetic_energy() / (units.kB * count) if count > 0 else 0.0
+
+
 def draw_velocities(atoms: Atoms, temperature: float, rng: np.random.Generator) -> None:
     """Maxwell-Boltzmann, with no drift, and no spin for a molecule."""
     spread = np.sqrt(atoms.get_masses() * units.kB * temperature)[:, None]
     atoms.set_momenta(rng.normal(size=(len(atoms), 3)) * spread)
-    if temperature > 0 and len(atoms) > 2 and not atoms.constraints:
-        Stationary(atoms)
-        if not atoms.pbc.any() and atoms.get_moments_of_inertia().min() > 1e-6:
-            ZeroRotation(atoms)
-    if atoms.get_temperature() > 0:
-        atoms.set_momenta(atoms.get_momenta() * np.sqrt(temperature / atoms.get_temperature()))
+    remove_rigid_motion(atoms)
+    if (drawn := temperature_of(atoms)) > 0:
+        atoms.set_momenta(atoms.get_momenta() * np.sqrt(temperature / drawn))
 
 
 def integrator(
@@ -55,27 +100,37 @@ def integrator(
     step = timestep * units.fs
     if ensemble == "nve":
         return VelocityVerlet(atoms, step)
-    if temperature <= 0 or atoms.get_temperature() <= 0:
+    remove_rigid_motion(atoms)
+    count = freedoms(atoms)
+    if temperature <= 0 or temperature_of(atoms, count) <= 0:
         raise InputError(
             f"{ensemble.upper()} needs a temperature above 0 K, and atoms that can move"
         )
     if ensemble == "nvt":
-        return Bussi(atoms, step, temperature_K=temperature, taut=THERMOSTAT_TIME, rng=rng)
+        bussi = Bussi(atoms, step, temperature_K=temperature, taut=THERMOSTAT_TIME, rng=rng)
+        bussi.ndof, bussi.target_kinetic_energy = count, count * units.kB * temperature / 2
+        return bussi
     if not atoms.pbc.all() or atoms.constraints:
         raise InputError("NPT needs a structure that is periodic all round, with no fixed atoms")
     return IsotropicMTKNPT(
         atoms,
         step,
-        temperature,
+        temperature * count / (3 * len(atoms)),  # it aims at the kinetic energy of 3N freedoms
         pressure * units.GPa,
         tdamp=THERMOSTAT_TIME,
         pdamp=barostat_time * units.fs,
     )
 
 
-def samples(dynamics: MolecularDynamics, steps: int, interval: int) -> Iterator[Sample]:
-    """Run, yielding at the start, after each `interval` steps, and at the end."""
+def samples(
+    dynamics: MolecularDynamics, steps: int, interval: int, count: int | None = None
+) -> Iterator[Sample]:
+    """Run, yielding at the start, after each `interval` steps, and at the end.
+
+    The temperature is over `count` degrees of freedom, or else over those that are left.
+    """
     atoms = dynamics.atoms
+    count = freedoms(atoms) if count is None else count
     for _ in dynamics.irun(steps):
         if dynamics.nsteps % interval and dynamics.nsteps != steps:
             continue
@@ -92,7 +147,7 @@ def samples(dynamics: MolecularDynamics, steps: int, interval: int) -> Iterator[
             time=dynamics.get_time() / (1000 * units.fs),
             potential=potential / len(atoms),
             total=total / len(atoms),
-            temperature=atoms.get_temperature(),
+            temperature=temperature_of(atoms, count),
             pressure=None if stress is None else -stress[:3].mean() / units.GPa,
             volume=atoms.get_volume() if periodic else None,
         )

@@ -82,6 +82,14 @@ def dihedral_scan(
     return Curve(values, np.array(energies) - energy_of(calculator, atoms))
 
 
+def is_isolated(atoms: Atoms, reach: float) -> bool:
+    """In open space, or whole within a periodic box and clear of its images."""
+    if not atoms.pbc.any():
+        return True
+    alone = Atoms(atoms.numbers, atoms.positions)
+    return len(find_bonds(atoms, reach).centre) == len(find_bonds(alone, reach).centre)
+
+
 def largest_molecule(atoms: Atoms) -> Atoms | None:
     """The largest molecule, made whole and with no cell; None if bonds run through the cell."""
     radii = BONDED * covalent_radii[atoms.numbers]

@@ -7,7 +7,7 @@ from ase import Atoms
 from ase.data import covalent_radii
 from scipy.spatial.transform import Rotation
 
-from bobop.bonds import find_bonds
+from bobop.analysis.molecules import is_isolated
 from bobop.data.labels import Array, Labels
 from bobop.errors import InputError
 from bobop.heads.zbl import COULOMB, SCREENING, SCREENING_LENGTH
@@ -35,12 +35,7 @@ def collisions(frames: Sequence[Atoms], seed: int) -> Iterator[Atoms]:
 
 def _can_collide(atoms: Atoms) -> bool:
     """A molecule in a periodic box serves, if it is whole and clear of its images."""
-    if not {"energy", "forces"} <= set(Labels.of(atoms).present):
-        return False
-    if not atoms.pbc.any():
-        return True
-    alone = Atoms(atoms.numbers, atoms.positions)
-    return len(find_bonds(atoms, REACH).centre) == len(find_bonds(alone, REACH).centre)
+    return {"energy", "forces"} <= set(Labels.of(atoms).present) and is_isolated(atoms, REACH)
 
 
 def _collide(first: Atoms, second: Atoms, rng: np.random.Generator) -> Atoms:
