@@ -235,8 +235,8 @@ def test_the_split_keeps_every_group_and_element_in_training():
 def test_a_step_that_gives_nan_is_rolled_back(monkeypatch, caplog):
     original, calls = EngineObjective.loss_and_gradient, iter(range(10**6))
 
-    def sometimes_nan(self, batch, emphasis):
-        loss, gradient = original(self, batch, emphasis)
+    def sometimes_nan(*arguments):
+        loss, gradient = original(*arguments)
         return loss, gradient * (np.nan if next(calls) == 150 else 1)
 
     monkeypatch.setattr(EngineObjective, "loss_and_gradient", sometimes_nan)

@@ -1,5 +1,8 @@
 """The usual structures of an element."""
 
+import warnings
+from typing import Any
+
 import numpy as np
 from ase import Atoms
 from ase.build import bulk, graphene
@@ -44,6 +47,21 @@ def crystal(symbol: str, structure: str, distance: float | None = None) -> Atoms
     else:
         atoms = bulk(symbol, structure, a=2.0, covera=(8 / 3) ** 0.5, cubic=structure != "hcp")
     return scaled(atoms, (distance or 2 * covalent_radii[atoms.numbers[0]]) / shortest_bond(atoms))
+
+
+def primitive_cell(atoms: Atoms, tolerance: float = 0.05) -> Atoms:
+    """The smallest cell that repeats to this one, within `tolerance` Å, in the same orientation."""
+    import spglib
+
+    described: Any = (atoms.cell.array, atoms.get_scaled_positions(), atoms.numbers)
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of a change to how it reports failure
+            found = spglib.standardize_cell(described, True, no_idealize=True, symprec=tolerance)
+    except Exception:  # newer versions raise where older ones return None
+        found = None
+    if found is None or len(found[2]) >= len(atoms):
+        return bare(atoms)
+    return Atoms(found[2], scaled_positions=found[1], cell=found[0], pbc=True)
 
 
 def shortest_bond(atoms: Atoms) -> float:

@@ -13,6 +13,7 @@ from ase.geometry import minkowski_reduce
 from scipy.optimize import minimize
 
 from bobop.analysis.crystals import bare
+from bobop.analysis.evaluation import Evaluate, evaluator
 from bobop.data.labels import Array
 
 # Each round stays within these of where it began, so that no line search leaps a barrier.
@@ -63,7 +64,20 @@ def relax(
         fmax: the tolerance on each atom's force, in eV/Å, and on the virial an atom, in eV.
         steps: the most evaluations.
     """
-    descent = _Descent(calculator, atoms, cell, pressure * units.GPa, fmax, steps)
+    return descend(evaluator(calculator, cell), atoms, cell, pressure * units.GPa, fmax, steps)
+
+
+def descend(
+    evaluate: Evaluate,
+    atoms: Atoms,
+    cell: bool,
+    pressure: float,
+    fmax: float,
+    steps: int,
+    floor: float = -np.inf,
+) -> Relaxed:
+    """`pressure` is in eV/Å³. It stops early at an energy below `floor`."""
+    descent = _Descent(evaluate, atoms, cell, pressure, fmax, steps, floor)
     try:
         while descent.run_round():
             pass
@@ -75,15 +89,15 @@ def relax(
 class _Descent:
     def __init__(
         self,
-        calculator: BaseCalculator,
+        evaluate: Evaluate,
         atoms: Atoms,
         cell: bool,
         pressure: float,
         fmax: float,
         steps: int,
+        floor: float,
     ) -> None:
-        self.atoms = bare(atoms)
-        self.atoms.calc = calculator
+        self.atoms, self.model, self.floor = bare(atoms), evaluate, floor
         self.cell, self.pressure, self.fmax, self.steps_left = cell, pressure, fmax, steps
         self.energy, self.converged, self.collapsed = np.nan, False, False
         self.strain_scale = 2.0 * len(atoms) ** 0.5  # Å; makes the cell about as stiff as an atom
@@ -116,10 +130,8 @@ class _Descent:
         atoms.positions = (positions + point[: 3 * len(atoms)].reshape(-1, 3)) @ stretch
         atoms.cell.array[:] = cell @ stretch
         volume = atoms.cell.volume if self.cell else 0.0
-        virial = np.zeros((3, 3))
-        if self.cell:
-            virial = volume * (atoms.get_stress(voigt=False) + self.pressure * np.eye(3))
-        forces, self.energy = atoms.get_forces(), float(atoms.get_potential_energy())
+        self.energy, forces, by_strain = self.model(atoms)
+        virial = by_strain + volume * self.pressure * np.eye(3) if self.cell else np.zeros((3, 3))
         largest = np.linalg.norm(np.vstack([forces, virial / len(atoms)]), axis=1).max()
         self.enthalpies.append(self.energy + self.pressure * volume)
         change = self.enthalpies[-1] - self.enthalpies[0]
@@ -129,7 +141,8 @@ class _Descent:
         )
         self.converged, self.steps_left = bool(largest < self.fmax), self.steps_left - 1
         lowest = self.enthalpies[-1] <= min(self.enthalpies)
-        if self.collapsed or self.converged or (self.steps_left <= 0 and lowest):
+        spent = self.steps_left <= 0 or self.energy < self.floor
+        if self.collapsed or self.converged or (spent and lowest):
             raise _Stop
         gradient = (-forces @ stretch).ravel()
         if self.cell:

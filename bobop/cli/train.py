@@ -18,6 +18,8 @@ _SETTINGS = (
     "committee",
     "zbl",
     "collisions",
+    "anchors",
+    "hunt",
     "optimizer",
     "backend",
     "dtype",
@@ -55,6 +57,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         default=None,
         help="also teach the data's molecules to repel each other, so that they hold when hot",
+    )
+    parser.add_argument(
+        "--anchors",
+        action=argparse.BooleanOptionalAction,
+        help="take cohesive energies and dimers that DATA lack from tables; default: yes",
+    )
+    parser.add_argument(
+        "--hunt",
+        action=argparse.BooleanOptionalAction,
+        help="search for holes below DATA during the fit, and push them up; default: yes",
     )
     parser.add_argument(
         "--optimizer", choices=["soap", "adamw"], help="default: soap; adamw is the paper's recipe"

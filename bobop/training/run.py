@@ -75,7 +75,7 @@ def run_fit(
         _train(task, loop, outputs, time.monotonic() - started + finishing)
         loop.finish()
     loop.objective.release()
-    model.provenance["fit"]["result"] = loop.history[-1]
+    model.provenance["fit"] |= loop.guards.record() | {"result": loop.history[-1]}
     if outputs is not None and task.team.leads:
         model.save(outputs.model)
         outputs.checkpoint.unlink(missing_ok=True)

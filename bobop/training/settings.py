@@ -33,6 +33,8 @@ class Settings:
         "seed",
         "split_seed",
         "collisions",
+        "anchors",
+        "hunt",
         "valid_fraction",
         "energy_weight",
         "stress_weight",
@@ -49,6 +51,8 @@ class Settings:
     committee: int = 1
     zbl: bool = False
     collisions: bool = False
+    anchors: bool = True
+    hunt: bool = True
     valid_fraction: float | None = None
     optimizer: str = "soap"
     learning_rate: float | None = None
@@ -120,7 +124,7 @@ class Settings:
         if self.split_seed is not None:
             self.split_seed = int(_number("split_seed", self.split_seed, 0, MAX_SEED, Integral))
         self.committee = int(_number("committee", self.committee, 1, MAX_COMMITTEE, Integral))
-        for name in ("zbl", "collisions"):
+        for name in ("zbl", "collisions", "anchors", "hunt"):
             if not isinstance(getattr(self, name), bool):
                 raise InputError(f"{name} must be true or false; got {getattr(self, name)!r}")
         if self.valid_fraction is not None:

@@ -22,8 +22,10 @@ from bobop.model import BOBOP
 from bobop.model.presets import with_zbl_core
 from bobop.training.data.collisions import collisions
 from bobop.training.data.examples import Batch, Examples
+from bobop.training.data.grading import fit_grade
 from bobop.training.data.sample import sample_indices
 from bobop.training.data.split import Split
+from bobop.training.guards.guards import Guards
 from bobop.training.optimiser.linear import solve_offsets
 from bobop.training.optimiser.loop import Loop
 from bobop.training.optimiser.objective import EngineObjective, Objective
@@ -91,7 +93,13 @@ def prepare(
         if settings.optimizer == "soap"
         else PaperRecipe(objective, rate)
     )
-    loop = Loop(objective, recipe, train, valid, settings)
+    if resumed is None or not model._grade:
+        reach = max(part.cutoff.radius for part in (model.pair, model.basis) if part is not None)
+        grade = fit_grade(train, len(split.train), model.elements, float(lengths.min()), reach)
+        model._grade = grade.tensors()
+    fresh = origin.initialize if resumed is None else resumed.record["fresh"]
+    guards = Guards.of(objective, split, train, settings, fresh)
+    loop = Loop(objective, recipe, train, valid, settings, guards)
     if resumed is not None:
         loop.restore(resumed.record, resumed.tensors)
     return loop

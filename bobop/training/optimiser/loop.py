@@ -5,6 +5,7 @@ import logging
 import math
 import time
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from bobop.errors import InputError
 from bobop.training.data.examples import Batch, Examples, partition
+from bobop.training.guards.guards import Guards
 from bobop.training.optimiser.budget import Budget
 from bobop.training.optimiser.constraints import Constraints
 from bobop.training.optimiser.linear import SOLVE_SHARE, solve_linear, solve_offsets
@@ -40,9 +42,11 @@ class Loop:
         train: Examples,
         valid: Examples,
         settings: Settings,
+        guards: Guards,
     ) -> None:
         assert settings.batch_bonds is not None
         self.objective, self.recipe, self.settings = objective, recipe, settings
+        self.guards = guards
         self.train, self.batch_bonds = train, settings.batch_bonds
         self.valid, self.team = valid or train, objective.team
         self.budget, self.constraints = Budget(), Constraints(objective.model)
@@ -81,6 +85,8 @@ class Loop:
             "offset_scale": self.objective.offset_scale,
             "batch_bonds": self.batch_bonds,
             "stacked": self.stacked,
+            "fresh": self.guards.cohesion is not None,
+            "hunt": self.guards.hunt and self.guards.hunt.record(),
         }
 
     def restore(self, record: dict[str, Any], tensors: dict[str, Tensor]) -> None:
@@ -88,6 +94,8 @@ class Loop:
         self.history, self.rollbacks = record["history"], record["rollbacks"]
         self.best_loss = math.inf if record["best_loss"] is None else record["best_loss"]
         self.running_loss, self.stacked = record["running_loss"], record["stacked"]
+        if self.guards.hunt:
+            self.guards.hunt.restore(record["hunt"])
         self.objective.offset_scale = record["offset_scale"]
         for name, tensor in self.tensors().items():
             tensor.copy_(tensors[name].view_as(tensor))
@@ -128,7 +136,10 @@ class Loop:
         self.budget.step += 1
         self.budget.frames_seen += len(frames)
         batch = self.train.join(share) if (share := self.team.share(frames)) else None
-        loss, gradient = self.objective.loss_and_gradient(batch, self.recipe.emphasis(progress))
+        guards = self.guards if self.team.leads else Guards(self.objective)
+        push = partial(guards.push, self.budget.step, self.running_loss or 0.0)
+        emphasis = self.recipe.emphasis(progress)
+        loss, gradient = self.objective.loss_and_gradient(batch, emphasis, push)
         if not math.isfinite(loss + torch.linalg.vector_norm(gradient).item()):
             return self._roll_back()
         limit = MAX_LOSS_JUMP * (self.running_loss or loss)
@@ -141,6 +152,8 @@ class Loop:
         if not math.isfinite(self.objective.values.sum()):
             return self._roll_back()
         self.objective.sync()
+        if guards.hunt and batch is not None:
+            guards.hunt.trained(batch.n_bonds, progress)
 
     def _keep_safe_state(self) -> None:
         self._safe_state = {name: t.clone() for name, t in self._moving_tensors().items()}

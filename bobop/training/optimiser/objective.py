@@ -9,7 +9,8 @@ from torch import Tensor
 from bobop import engine
 from bobop.data.labels import Array
 from bobop.model import BOBOP
-from bobop.model.tables import TABLES, functions_of
+from bobop.model.tables import functions_of
+from bobop.storage.file import TABLES
 from bobop.training.data.examples import Batch
 from bobop.training.optimiser.loss import Emphasis, Sums, Totals, errors_of, loss_derivative
 from bobop.training.optimiser.team import Team
@@ -18,6 +19,8 @@ TABLE_INTERVALS = 512  # while fitting; saving takes as many as the blocks need
 
 Pullback = Callable[[Totals], Tensor]
 """From a derivative by the predictions to one by `values`, with 0 for the offsets."""
+Push = Callable[[Batch, Sums], tuple[Array, Tensor | None]]
+"""Gives a penalty's slope by the bond energies of a batch's frames, and any further gradient."""
 
 
 class Objective:
@@ -70,9 +73,18 @@ class Objective:
         with torch.no_grad():
             return errors_of(batch, self._forward(batch)[0])
 
+    def energies(self, batch: Batch) -> tuple[Array, Array, Callable[[Array], Tensor]]:
+        """Each frame's energy, that of its bonds, and the way back from slopes by the second."""
+        totals, pull_back = self._forward(batch)
+        lone = np.bincount(batch.structure, self.model.isolated_energies[batch.species])
+        rest = np.zeros_like(totals.forces), np.zeros_like(totals.stress)
+        return totals.energy, totals.energy - lone, lambda slopes: pull_back(Totals(slopes, *rest))
+
     @np.errstate(all="ignore")  # the loop deals with NaN
-    def loss_and_gradient(self, batch: Batch | None, emphasis: Emphasis) -> tuple[float, Tensor]:
-        """`batch` is None for a process whose share is empty."""
+    def loss_and_gradient(
+        self, batch: Batch | None, emphasis: Emphasis, push: Push | None = None
+    ) -> tuple[float, Tensor]:
+        """`batch` is None for a process whose share is empty. `push` adds to the gradient alone."""
         if batch is None:
             sums, gradient = self._total([]), torch.zeros_like(self.values)
         else:
@@ -80,7 +92,10 @@ class Objective:
             errors = errors_of(batch, predicted)
             sums = self._total([Sums.of(batch, errors)])
             derivative = loss_derivative(batch, errors, sums, emphasis)
-            gradient = pull_back(derivative)
+            by_frames, further = push(batch, sums) if push else (0.0, None)
+            gradient = pull_back(derivative._replace(energy=derivative.energy + by_frames))
+            if further is not None:
+                gradient += further
             if self.free:
                 by_element = derivative.energy @ batch.element_counts(len(self.base_energies))
                 gradient[self.offsets] = torch.from_numpy(self.offset_scale * by_element[self.free])

@@ -12,7 +12,7 @@ from bobop.errors import InputError
 from bobop.model import BOBOP, restore
 from bobop.storage import ModelFile
 
-VERSION = 2
+VERSION = 3
 _PREFIX = "fit:"  # no module's tensor has a name like this
 
 
@@ -38,10 +38,13 @@ class Checkpoint:
         record = file.provenance.pop("checkpoint", None)
         if not isinstance(record, dict):
             raise InputError(f"{path}: a model file, but not a checkpoint")
-        if record.get("version") not in (1, VERSION):
+        if record.get("version") not in (1, 2, VERSION):
             raise InputError(f"{path}: a checkpoint from a later bobop; upgrade to resume it")
         if record["version"] == 1:
             record |= {"stacked": False, "batch_bonds": None}
+        if record["version"] < 3:  # these fits began without guards, and go on so
+            record["fresh"] = False
+            file.provenance["fit"]["settings"] |= {"anchors": False, "hunt": False}
         state = {
             name.removeprefix(_PREFIX): torch.from_numpy(file.tensors.pop(name).copy())
             for name in list(file.tensors)

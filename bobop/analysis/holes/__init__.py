@@ -1,0 +1,1 @@
+"""Trying to break a model: structures that lie below its data, and how to find them."""

@@ -1,0 +1,152 @@
+"""Cohesive energies and dimers from published tables, wherever the data do not give them."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.data import atomic_numbers, chemical_symbols
+from scipy.optimize import linprog
+
+from bobop import chemistry
+from bobop.analysis.holes.ground import ISOLATION
+from bobop.analysis.holes.hull import Formula, fractions
+from bobop.analysis.molecules import is_isolated
+from bobop.data.labels import Array, Labels
+from bobop.training.data.examples import Batch
+from bobop.training.guards.penalty import pull, unlabelled
+
+COHESION_TOLERANCE = 0.04  # as a share of the cohesive energy
+# A dimer's energy in units of its depth, at some shares of its length: the least allowed at each.
+LEAST = {0.6: 0.0, 0.75: -0.9, 0.9: -1.3, 1.0: -1.3, 1.12: -1.3, 1.3: -1.2, 1.6: -0.8, 2.0: -0.45}
+WELL = slice(2, 5)  # the lowest of these must reach
+SHALLOWEST = -0.7
+DEEPEST = 11.5  # eV; carbon monoxide has 11.2
+PAIRS_AT_ONCE = 10
+APART = 1.8  # bond lengths, from which a dimer in the data shows the lone atoms' energy
+
+
+@dataclass(frozen=True)
+class Cohesion:
+    """The lone-atom energies that would give the data their estimated cohesive energy."""
+
+    lone_energies: Array
+    size: float  # a typical cohesive energy
+    assumed: dict[str, float]
+
+    def slopes(self, batch: Batch, lone_energies: Array, shared_error: float) -> Array:
+        """By each frame's bond energy, for a penalty on their mean an atom."""
+        shares = batch.weights[:, 0] / batch.weights[:, 0].sum() / batch.sizes
+        counts = shares @ batch.element_counts(len(lone_energies))
+        miss = counts @ (self.lone_energies - lone_energies) + shared_error
+        tolerance = COHESION_TOLERANCE * self.size
+        return shares * pull(miss - np.clip(miss, -tolerance, tolerance), 2 * tolerance)
+
+
+def estimated_cohesion(
+    frames: Sequence[Atoms],
+    lowest: dict[Formula, tuple[int, float]],
+    elements: Sequence[str],
+    known: dict[str, float],
+) -> Cohesion | None:
+    """No composition may be bound by more than its estimate, and the best bound ones are."""
+    estimates: dict[Formula, float] = {}
+    for formula, (index, _) in lowest.items():
+        atoms, alone = frames[index], is_isolated(frames[index], ISOLATION)
+        # The data speak for a composition whose lone atoms they hold.
+        is_open = any(chemical_symbols[z] not in known for z in formula)
+        estimate = chemistry.cohesive_energy(atoms.numbers, alone)
+        if estimate and is_open and not (alone and len(atoms) == 2):
+            estimates[formula] = estimate
+    if not estimates:
+        return None
+    points = fractions(estimates)[:, [atomic_numbers[symbol] for symbol in elements]]
+    ceilings = np.array([lowest[formula][1] + value for formula, value in estimates.items()])
+    given = np.array([known.get(symbol, 0.0) for symbol in elements])
+    free = np.array([symbol not in known for symbol in elements])
+    # From a least-squares start, so that directions that the data leave open stay moderate.
+    given[free] = np.linalg.lstsq(points[:, free], ceilings - points @ given, rcond=1e-6)[0]
+    room = ceilings - points @ given
+    reach = 1 + 2 * np.abs(room).max()
+    found = linprog(-points.mean(axis=0), points, room, bounds=np.outer(free, [-reach, reach]))
+    lone = given + (found.x if found.success else 0)
+    binding = points @ lone - [lowest[formula][1] for formula in estimates]
+    touching = np.argsort(ceilings - points @ lone, kind="stable")[: len(elements)]
+    formulas = list(estimates)
+    assumed = {
+        Atoms(formulas[k]).get_chemical_formula(): round(float(binding[k]), 2) for k in touching
+    }
+    return Cohesion(lone, float(np.mean(list(estimates.values()))), assumed)
+
+
+def dimers_in(frames: Sequence[Atoms]) -> dict[tuple[int, int], float]:
+    """The pairs that the data show as dimers, each with its greatest length."""
+    found: dict[tuple[int, int], float] = {}
+    for atoms in frames:
+        if len(atoms) == 2 and Labels.of(atoms).present and is_isolated(atoms, ISOLATION):
+            pair = min(atoms.numbers.tolist()), max(atoms.numbers.tolist())
+            found[pair] = max(found.get(pair, 0.0), atoms.get_distance(0, 1))
+    return found
+
+
+def shows_lone_atoms(dimers: dict[tuple[int, int], float], elements: Sequence[str]) -> bool:
+    """Whether each element is in a dimer that the data pull apart."""
+    apart = {
+        number
+        for pair, longest in dimers.items()
+        if (known := chemistry.dimer(*pair)) and longest > APART * known.length
+        for number in pair
+    }
+    return all(atomic_numbers[symbol] in apart for symbol in elements)
+
+
+class Dimers:
+    """Limits on the energy of each pair of lone atoms, at a few distances."""
+
+    def __init__(self, elements: Sequence[str], cutoff: float, left_out: Any) -> None:
+        numbers = sorted(atomic_numbers[symbol] for symbol in elements)
+        pairs = (
+            p for p in itertools.combinations_with_replacement(numbers, 2) if p not in left_out
+        )
+        self.assumed = {pair: known for pair in pairs if (known := chemistry.dimer(*pair))}
+        self._elements, self._cutoff = elements, cutoff
+        listed = list(self.assumed)
+        self.groups = [listed[k : k + PAIRS_AT_ONCE] for k in range(0, len(listed), PAIRS_AT_ONCE)]
+        self._batches: dict[int, Batch] = {}
+
+    def batch(self, group: int) -> Batch:
+        if group not in self._batches:
+            dimers = (
+                Atoms(pair, [[0, 0, 0], [share * self.assumed[pair].length, 0, 0]])
+                for pair in self.groups[group]
+                for share in LEAST
+            )
+            self._batches[group] = Batch.join(
+                [unlabelled(a, self._elements, self._cutoff) for a in dimers]
+            )
+        return self._batches[group]
+
+    def misses(self, group: int, energies: Array) -> tuple[Array, Array]:
+        """How far each energy is above its limits, or below them, and the scale of that."""
+        depths, lengths, _ = np.array([self.assumed[pair] for pair in self.groups[group]]).T[
+            ..., None
+        ]
+        energies = energies.reshape(len(depths), -1)
+        least = np.maximum(depths * list(LEAST.values()), -DEEPEST)
+        misses = np.minimum(energies - least, 0)
+        well = np.arange(len(depths)), WELL.start + energies[:, WELL].argmin(axis=1)
+        within_reach = lengths[:, 0] < 0.8 * self._cutoff
+        misses[well] += within_reach * np.maximum(energies[well] - SHALLOWEST * depths[:, 0], 0)
+        return misses.ravel(), np.repeat(0.2 * depths[:, 0] + 0.05, len(LEAST))
+
+    def record(self) -> dict[str, Any]:
+        return {
+            "-".join(chemical_symbols[z] for z in pair): {
+                "depth": round(known.depth, 2),
+                "length": round(known.length, 2),
+                "measured": known.measured,
+            }
+            for pair, known in self.assumed.items()
+        }

@@ -1,0 +1,112 @@
+"""The guards of one fit, and their share of each step's gradient."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from bobop.analysis.holes.ground import grounds_of
+from bobop.analysis.holes.hull import lowest_frames
+from bobop.data.labels import Array
+from bobop.training.data.examples import Batch, Examples
+from bobop.training.data.split import Split
+from bobop.training.guards import anchors
+from bobop.training.guards.hunt import Hunt, Suspect
+from bobop.training.guards.penalty import pull
+from bobop.training.optimiser.loss import Sums
+from bobop.training.optimiser.objective import Objective
+from bobop.training.settings import Settings
+
+# Each penalty's weight, as a share of the loss on the data.
+COHESION_WEIGHT, DIMER_WEIGHT, HOLE_WEIGHT = map(float, os.environ.get("GW", "0.3 0.1 0.1").split())
+INTERVAL = 3  # steps between two looks at the dimers and the suspects
+SUSPECTS_AT_ONCE = 3
+MAX_GROUNDS = 12
+
+
+@dataclass
+class Guards:
+    objective: Objective
+    cohesion: anchors.Cohesion | None = None
+    dimers: anchors.Dimers | None = None
+    hunt: Hunt | None = None
+
+    @classmethod
+    def of(
+        cls, objective: Objective, split: Split, train: Examples, settings: Settings, fresh: bool
+    ) -> "Guards":
+        """A model that is not `fresh` keeps the cohesive energy that it has."""
+        guards, model = cls(objective), objective.model
+        if not (settings.anchors or settings.hunt):
+            return guards
+        lowest = lowest_frames(split.train)
+        if settings.anchors:
+            shown = anchors.dimers_in(split.train)
+            guards.dimers = anchors.Dimers(model.elements, model.cutoff, shown)
+            if fresh and not anchors.shows_lone_atoms(shown, model.elements):
+                known = split.isolated_energies
+                guards.cohesion = anchors.estimated_cohesion(
+                    split.train, lowest, model.elements, known
+                )
+        if settings.hunt and (grounds := grounds_of(split.train, lowest, MAX_GROUNDS)):
+            energies = {formula: energy for formula, (_, energy) in lowest.items()}
+            bonds = train.bonds.sum() / train.n_atoms
+            guards.hunt = Hunt(model, grounds, energies, bonds, settings.seed, objective.backend)
+        return guards
+
+    def push(self, step: int, loss: float, batch: Batch, sums: Sums) -> tuple[Array, Tensor | None]:
+        """Their slope by the bond energies of the step's frames, and the rest of their gradient.
+
+        A suspect is measured from the step's own frames, since all energies shift together.
+        """
+        by_frames, has_energies = np.zeros(len(batch.sizes)), batch.weights[:, 0].any()
+        if self.cohesion and has_energies:
+            lone = self.objective.model.isolated_energies
+            by_frames += (
+                loss * COHESION_WEIGHT * self.cohesion.slopes(batch, lone, sums.shared_error)
+            )
+        turn, skipped = divmod(step, INTERVAL)
+        if skipped:
+            return by_frames, None
+        suspects = self._suspects(turn) if has_energies else []
+        parts = [self.hunt.batch_of(suspect) for suspect in suspects] if self.hunt else []
+        if self.dimers and self.dimers.groups:
+            parts.append(self.dimers.batch(group := turn % len(self.dimers.groups)))
+        if not parts:
+            return by_frames, None
+        joined = Batch.join(parts)
+        totals, bonded, pull_back = self.objective.energies(joined)
+        slopes, count = np.zeros(len(totals)), len(suspects)
+        for k, suspect in enumerate(suspects):
+            assert self.hunt is not None
+            miss = totals[k] / joined.sizes[k] - sums.shared_error - self.hunt.floor(suspect)
+            suspect.slack = float(np.nan_to_num(miss / suspect.scale))
+            slopes[k] = HOLE_WEIGHT * pull(np.minimum(miss, 0), suspect.scale) / joined.sizes[k]
+        if self.dimers and self.dimers.groups:
+            slopes[count:] = DIMER_WEIGHT * pull(*self.dimers.misses(group, bonded[count:]))
+        slopes = np.nan_to_num(slopes) * loss * INTERVAL
+        if lift := slopes[:count] @ joined.sizes[:count]:
+            by_frames -= lift * batch.weights[:, 0] / batch.weights[:, 0].sum() / batch.sizes
+        return by_frames, pull_back(slopes) if slopes.any() else None
+
+    def _suspects(self, turn: int) -> list[Suspect]:
+        """The lowest, and others in turn."""
+        if self.hunt is None or not (suspects := self.hunt.suspects):
+            return []
+        order = np.argsort([suspect.slack for suspect in suspects], kind="stable").tolist()
+        chosen = {turn % len(suspects), *order[: SUSPECTS_AT_ONCE - 1]}
+        return [suspects[k] for k in sorted(chosen)]
+
+    def record(self) -> dict[str, Any]:
+        """For the model's provenance."""
+        found: dict[str, Any] = {}
+        if self.cohesion or self.dimers:
+            found["anchors"] = {
+                "cohesive_energies": self.cohesion.assumed if self.cohesion else {},
+                "dimers": self.dimers.record() if self.dimers else {},
+            }
+        if self.hunt:
+            found["hunt"] = {"trials": self.hunt.trials, "holes": self.hunt.holes}
+        return found
