@@ -94,7 +94,7 @@ def searches(calculator: BaseCalculator, ground: Atoms, case: Case, count: int) 
     for seed in range(count):
         repeats = max(1, round(RANDOM_ATOMS[seed % len(RANDOM_ATOMS)] / len(unit)))
         (start,) = analysis.random_structures(
-            (unit * repeats).get_chemical_formula(),
+            case.formula * repeats,
             1,
             symmetric=seed % 8 < 4,
             volumes=(0.7 * volume, 1.5 * volume),

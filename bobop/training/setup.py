@@ -97,7 +97,7 @@ def prepare(
         reach = max(part.cutoff.radius for part in (model.pair, model.basis) if part is not None)
         grade = fit_grade(train, len(split.train), model.elements, float(lengths.min()), reach)
         model._grade = grade.tensors()
-    fresh = origin.initialize if resumed is None else resumed.record["fresh"]
+    fresh = origin.initialize if resumed is None else resumed.record["guards"]["fresh"]
     guards = Guards.of(objective, split, train, settings, fresh)
     loop = Loop(objective, recipe, train, valid, settings, guards)
     if resumed is not None:

@@ -8,7 +8,7 @@ from ase import Atoms
 
 from bobop.analysis.crystals import bare
 from bobop.analysis.evaluation import Evaluate
-from bobop.analysis.holes.hull import Formula, Hull
+from bobop.analysis.holes.hull import Formula, Hull, Lowest
 from bobop.analysis.holes.reactions import Molecule, contacts
 from bobop.analysis.molecules import BONDED, is_isolated, largest_molecule
 from bobop.analysis.relaxation import descend
@@ -17,6 +17,8 @@ from bobop.engine.grade import TRUSTED
 
 ISOLATION = 4.0  # Å
 MAX_MOLECULE = 150  # atoms
+LARGE_UNIT = 30  # atoms
+RARE = 0.05  # of the frames of the commonest composition
 NEAR_THE_HULL = 0.03  # eV an atom
 Grades = Callable[[Atoms], Array]
 
@@ -28,26 +30,32 @@ class Ground:
     formula: Formula
     atoms: Atoms
     energy: float
+    frames: int
     molecule: Molecule | None
 
 
-def grounds_of(
-    frames: Sequence[Atoms], lowest: dict[Formula, tuple[int, float]], most: int
-) -> list[Ground]:
-    """Those on or near the hull: the richest in elements first, and then the simplest."""
-    hull, found = Hull({formula: energy for formula, (_, energy) in lowest.items()}), []
-    for formula in sorted(
-        lowest, key=lambda formula: (len(formula) > 12, -len(set(formula)), len(formula))
-    ):
-        index, energy = lowest[formula]
-        atoms = bare(frames[index])
+def grounds_of(frames: Sequence[Atoms], lowest: dict[Formula, Lowest], most: int) -> list[Ground]:
+    """Those on or near the hull, the commonest first.
+
+    A composition with few frames is left out, as they may be far from its ground state. So is one
+    with a large formula unit, such as a crystal with a defect, if there are others.
+    """
+    hull = Hull({formula: known.energy for formula, known in lowest.items()})
+    found: list[Ground] = []
+    for formula in sorted(lowest, key=lambda f: (len(f) > LARGE_UNIT, -lowest[f].frames)):
+        place, energy, count = lowest[formula]
+        if found and (
+            count < RARE * found[0].frames or len(formula) > LARGE_UNIT >= len(found[0].formula)
+        ):
+            continue
+        atoms = bare(frames[place])
         alone = is_isolated(atoms, ISOLATION)
         if (alone and len(atoms) < 3) or energy > hull.at(formula) + NEAR_THE_HULL:
             continue
         if alone:
             atoms = Atoms(atoms.numbers, atoms.positions)
         molecule = Molecule(atoms) if alone and _keeps_its_bonds(atoms, frames) else None
-        found.append(Ground(formula, atoms, energy, molecule))
+        found.append(Ground(formula, atoms, energy, count, molecule))
         if len(found) == most:
             break
     return found
@@ -70,7 +78,7 @@ def _keeps_its_bonds(atoms: Atoms, frames: Sequence[Atoms]) -> bool:
 def settled(
     evaluate: Evaluate, grades: Grades | None, atoms: Atoms, steps: int
 ) -> tuple[Atoms, float]:
-    """Relaxed, with its energy. It stops short rather than slide out of the data and into a hole."""
+    """Relaxed, with its energy. It stops rather than slide out of the data and into a hole."""
     energy = evaluate(atoms)[0]
     for cell in (False, True)[: 1 + bool(atoms.pbc.all())]:
         for _ in range(max(1, steps // 50)):

@@ -1,6 +1,7 @@
 """The lowest energies that a data set vouches for."""
 
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms
@@ -17,15 +18,23 @@ def formula_of(atoms: Atoms) -> Formula:
     return tuple(np.repeat(numbers, counts // np.gcd.reduce(counts)).tolist())
 
 
-def lowest_frames(frames: Iterable[Atoms]) -> dict[Formula, tuple[int, float]]:
-    """For each composition, the index and the energy an atom of its lowest frame."""
-    lowest: dict[Formula, tuple[int, float]] = {}
-    for index, atoms in enumerate(frames):
+class Lowest(NamedTuple):
+    """A composition's lowest frame, that frame's energy an atom, and its number of frames."""
+
+    place: int
+    energy: float
+    frames: int
+
+
+def lowest_frames(frames: Iterable[Atoms]) -> dict[Formula, Lowest]:
+    lowest: dict[Formula, Lowest] = {}
+    for place, atoms in enumerate(frames):
         energy = Labels.of(atoms).energy
         if energy is not None and (len(atoms) > 1 or atoms.pbc.any()):
             formula, energy = formula_of(atoms), energy / len(atoms)
-            if energy < lowest.get(formula, (0, np.inf))[1]:
-                lowest[formula] = index, energy
+            known = lowest.get(formula, Lowest(place, energy, 0))
+            lower = Lowest(place, energy, 0) if energy < known.energy else known
+            lowest[formula] = lower._replace(frames=known.frames + 1)
     return lowest
 
 

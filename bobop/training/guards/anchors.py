@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 from ase.data import atomic_numbers, chemical_symbols
-from scipy.optimize import linprog
 
 from bobop import chemistry
 from bobop.analysis.holes.ground import ISOLATION
-from bobop.analysis.holes.hull import Formula, fractions
+from bobop.analysis.holes.hull import Formula, Lowest, fractions
 from bobop.analysis.molecules import is_isolated
 from bobop.data.labels import Array, Labels
 from bobop.training.data.examples import Batch
@@ -25,6 +24,7 @@ WELL = slice(2, 5)  # the lowest of these must reach
 SHALLOWEST = -0.7
 DEEPEST = 11.5  # eV; carbon monoxide has 11.2
 PAIRS_AT_ONCE = 10
+NAMED = 4  # compositions, in the model's provenance
 APART = 1.8  # bond lengths, from which a dimer in the data shows the lone atoms' energy
 
 
@@ -47,13 +47,13 @@ class Cohesion:
 
 def estimated_cohesion(
     frames: Sequence[Atoms],
-    lowest: dict[Formula, tuple[int, float]],
+    lowest: dict[Formula, Lowest],
     elements: Sequence[str],
     known: dict[str, float],
 ) -> Cohesion | None:
-    """No composition may be bound by more than its estimate, and the best bound ones are."""
+    """By least squares over each composition's lowest frame, the common ones counting most."""
     estimates: dict[Formula, float] = {}
-    for formula, (index, _) in lowest.items():
+    for formula, (index, *_) in lowest.items():
         atoms, alone = frames[index], is_isolated(frames[index], ISOLATION)
         # The data speak for a composition whose lone atoms they hold.
         is_open = any(chemical_symbols[z] not in known for z in formula)
@@ -63,22 +63,14 @@ def estimated_cohesion(
     if not estimates:
         return None
     points = fractions(estimates)[:, [atomic_numbers[symbol] for symbol in elements]]
-    ceilings = np.array([lowest[formula][1] + value for formula, value in estimates.items()])
-    given = np.array([known.get(symbol, 0.0) for symbol in elements])
+    _, energies, counts = np.array([lowest[formula] for formula in estimates]).T
+    lone = np.array([known.get(symbol, 0.0) for symbol in elements])
     free = np.array([symbol not in known for symbol in elements])
-    # From a least-squares start, so that directions that the data leave open stay moderate.
-    given[free] = np.linalg.lstsq(points[:, free], ceilings - points @ given, rcond=1e-6)[0]
-    room = ceilings - points @ given
-    reach = 1 + 2 * np.abs(room).max()
-    found = linprog(-points.mean(axis=0), points, room, bounds=np.outer(free, [-reach, reach]))
-    lone = given + (found.x if found.success else 0)
-    binding = points @ lone - [lowest[formula][1] for formula in estimates]
-    touching = np.argsort(ceilings - points @ lone, kind="stable")[: len(elements)]
-    formulas = list(estimates)
-    assumed = {
-        Atoms(formulas[k]).get_chemical_formula(): round(float(binding[k]), 2) for k in touching
-    }
-    return Cohesion(lone, float(np.mean(list(estimates.values()))), assumed)
+    targets = energies + list(estimates.values()) - points @ lone
+    lone[free] = np.linalg.lstsq(points[:, free] * counts[:, None], targets * counts, 1e-9)[0]
+    commonest = sorted(estimates, key=lambda formula: -lowest[formula].frames)[:NAMED]
+    assumed = {Atoms(f).get_chemical_formula("metal"): round(estimates[f], 2) for f in commonest}
+    return Cohesion(lone, float(np.average(list(estimates.values()), weights=counts)), assumed)
 
 
 def dimers_in(frames: Sequence[Atoms]) -> dict[tuple[int, int], float]:

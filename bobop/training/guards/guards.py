@@ -22,8 +22,8 @@ from bobop.training.settings import Settings
 # Each penalty's weight, as a share of the loss on the data.
 COHESION_WEIGHT, DIMER_WEIGHT, HOLE_WEIGHT = map(float, os.environ.get("GW", "0.3 0.1 0.1").split())
 INTERVAL = 3  # steps between two looks at the dimers and the suspects
-SUSPECTS_AT_ONCE = 3
-MAX_GROUNDS = 12
+SUSPECT_BONDS = 1200  # about as many as are looked at each time
+MAX_GROUNDS = 16
 
 
 @dataclass
@@ -32,6 +32,7 @@ class Guards:
     cohesion: anchors.Cohesion | None = None
     dimers: anchors.Dimers | None = None
     hunt: Hunt | None = None
+    loss: float = 0.0  # the running loss of the forces, which a wrong stress cannot inflate
 
     @classmethod
     def of(
@@ -51,16 +52,20 @@ class Guards:
                     split.train, lowest, model.elements, known
                 )
         if settings.hunt and (grounds := grounds_of(split.train, lowest, MAX_GROUNDS)):
-            energies = {formula: energy for formula, (_, energy) in lowest.items()}
+            energies = {formula: known.energy for formula, known in lowest.items()}
             bonds = train.bonds.sum() / train.n_atoms
             guards.hunt = Hunt(model, grounds, energies, bonds, settings.seed, objective.backend)
         return guards
 
-    def push(self, step: int, loss: float, batch: Batch, sums: Sums) -> tuple[Array, Tensor | None]:
+    def push(self, step: int, batch: Batch, sums: Sums) -> tuple[Array, Tensor | None]:
         """Their slope by the bond energies of the step's frames, and the rest of their gradient.
 
         A suspect is measured from the step's own frames, since all energies shift together.
         """
+        now = (sums.force_loss or sums.energy_loss) / sums.frames
+        if np.isfinite(now):
+            self.loss = 0.98 * self.loss + 0.02 * min(now, 5 * self.loss) if self.loss else now
+        loss = self.loss
         by_frames, has_energies = np.zeros(len(batch.sizes)), batch.weights[:, 0].any()
         if self.cohesion and has_energies:
             lone = self.objective.model.isolated_energies
@@ -95,9 +100,27 @@ class Guards:
         """The lowest, and others in turn."""
         if self.hunt is None or not (suspects := self.hunt.suspects):
             return []
-        order = np.argsort([suspect.slack for suspect in suspects], kind="stable").tolist()
-        chosen = {turn % len(suspects), *order[: SUSPECTS_AT_ONCE - 1]}
-        return [suspects[k] for k in sorted(chosen)]
+        chosen: list[Suspect] = []
+        bonds = 0
+        # Every other time, so that a large suspect in its turn cannot crowd out the lowest.
+        in_turn = [suspects[turn // 2 % len(suspects)]] * (turn % 2)
+        for suspect in (*in_turn, *sorted(suspects, key=lambda suspect: suspect.slack)):
+            if not any(suspect is other for other in chosen):
+                chosen.append(suspect)
+                bonds += self.hunt.batch_of(suspect).n_bonds + 100
+            if bonds > SUSPECT_BONDS or (suspect.slack > 0 and len(chosen) > 1):
+                break
+        return chosen
+
+    def state(self) -> dict[str, Any]:
+        """For a checkpoint."""
+        hunt = self.hunt and self.hunt.record()
+        return {"fresh": self.cohesion is not None, "loss": self.loss, "hunt": hunt}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.loss = state["loss"]
+        if self.hunt:
+            self.hunt.restore(state["hunt"])
 
     def record(self) -> dict[str, Any]:
         """For the model's provenance."""

@@ -85,8 +85,7 @@ class Loop:
             "offset_scale": self.objective.offset_scale,
             "batch_bonds": self.batch_bonds,
             "stacked": self.stacked,
-            "fresh": self.guards.cohesion is not None,
-            "hunt": self.guards.hunt and self.guards.hunt.record(),
+            "guards": self.guards.state(),
         }
 
     def restore(self, record: dict[str, Any], tensors: dict[str, Tensor]) -> None:
@@ -94,8 +93,7 @@ class Loop:
         self.history, self.rollbacks = record["history"], record["rollbacks"]
         self.best_loss = math.inf if record["best_loss"] is None else record["best_loss"]
         self.running_loss, self.stacked = record["running_loss"], record["stacked"]
-        if self.guards.hunt:
-            self.guards.hunt.restore(record["hunt"])
+        self.guards.restore(record["guards"])
         self.objective.offset_scale = record["offset_scale"]
         for name, tensor in self.tensors().items():
             tensor.copy_(tensors[name].view_as(tensor))
@@ -137,7 +135,7 @@ class Loop:
         self.budget.frames_seen += len(frames)
         batch = self.train.join(share) if (share := self.team.share(frames)) else None
         guards = self.guards if self.team.leads else Guards(self.objective)
-        push = partial(guards.push, self.budget.step, self.running_loss or 0.0)
+        push = partial(guards.push, self.budget.step)
         emphasis = self.recipe.emphasis(progress)
         loss, gradient = self.objective.loss_and_gradient(batch, emphasis, push)
         if not math.isfinite(loss + torch.linalg.vector_norm(gradient).item()):
