@@ -5,7 +5,7 @@ from torch import Tensor
 try:
     # Not segment_csr: its second derivative, which a force loss needs, is silently wrong.
     from torch_scatter import scatter_sum
-except (ImportError, OSError):  # OSError: it was compiled against another torch
+except Exception:  # one that was built for another torch or CUDA fails in many ways
     scatter_sum = None
 
 

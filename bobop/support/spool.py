@@ -58,9 +58,17 @@ class Spool(Sequence[Item]):
             return Selection(self, index)
         if index < len(self._kept):
             return self._kept[index]
-        assert self._file is not None
         start, end = self._ends[index - len(self._kept) : index - len(self._kept) + 2]
-        return pickle.loads(os.pread(self._file.fileno(), end - start, start))
+        return pickle.loads(self._read(start, end - start))
+
+    def _read(self, start: int, size: int) -> bytes:
+        assert self._file is not None
+        if hasattr(os, "pread"):  # it leaves alone the file's position, which a fork shares
+            return os.pread(self._file.fileno(), size, start)
+        self._file.seek(start)
+        content = self._file.read(size)
+        self._file.seek(0, os.SEEK_END)
+        return content
 
 
 class Selection(Sequence[Item]):
