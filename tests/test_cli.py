@@ -169,7 +169,7 @@ def test_md_keeps_fixed_atoms_fixed(run, here):
     [
         ("train absent.xyz -o new.bobop", "absent.xyz: no such file"),
         ("train water.xyz -o new.bobop", "water.xyz: frame 1: no energy, forces or stress"),
-        ("train nan.xyz -o new.bobop", "nan.xyz: frame 1, line 2: 'nan'"),
+        ("train nan.xyz -o new.bobop", "nan.xyz: frame 1, line 2: 'inf'"),
         ("train cut.xyz -o new.bobop", "cut.xyz: frame 40, line 240: "),
         ("train overlap.xyz -o new.bobop", "overlap.xyz: frame 1: atoms 1 and 2 coincide"),
         ("train data.xyz -o no/new.bobop", "the folder no does not exist"),
@@ -197,7 +197,7 @@ def test_md_keeps_fixed_atoms_fixed(run, here):
 def test_bad_input_gets_one_clear_message_and_changes_nothing(run, here, command, message):
     text = (here / "data.xyz").read_text()
     (here / "cut.xyz").write_text(text[:-40])
-    (here / "nan.xyz").write_text(text.replace("energy=", "energy=nan x=", 1))
+    (here / "nan.xyz").write_text(text.replace("energy=", "energy=inf x=", 1))
     (here / "silver.xyz").write_text(text.replace("Au", "Ag"))
     (here / "overlap.xyz").write_text("2\nenergy=1\nCu 0 0 0\nAu 0 0 0\n")
     (here / "cut.bobop").write_bytes((here / "model.bobop").read_bytes()[:-50])

@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from ase import Atoms
 
     from bobop.calculator import BOBOPCalculator
-    from bobop.data.collector import Dataset, ReadOptions
+    from bobop.data.collector import Dataset
+    from bobop.data.options import ReadOptions
 
 DATA_HELP = "files, folders or globs of labelled structures"
 
@@ -34,25 +35,34 @@ def ranged(kind: type, low: float = -math.inf, above: bool = False) -> Callable[
 def add_reading(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading data")
     for label in ("energy", "forces", "stress", "virial"):
-        group.add_argument(f"--{label}-key", metavar="KEY", help=f"the name of the {label} in DATA")
+        group.add_argument(
+            f"--{label}-key",
+            action="append",
+            metavar="KEY[,KEY]",
+            help=f"the name of the {label} in DATA; a frame uses the first that it has",
+        )
     group.add_argument("--energy-unit", metavar="UNIT", help="eV, hartree, Ry, kcal/mol or kJ/mol")
     group.add_argument("--length-unit", metavar="UNIT", help="angstrom, bohr or nm")
-    group.add_argument(
-        "--type-map",
-        metavar="O,H",
-        type=lambda text: text.replace(",", " ").split(),
-        help="the elements of atom types 0, 1, ..., where DATA only numbers them",
-    )
+    group.add_argument("--stress-unit", metavar="UNIT", help="GPa, kbar or bar; default: eV/Å³")
+    group.add_argument("--flip-stress", action="store_true", help="change every stress's sign")
+    group.add_argument("--head", metavar="NAME", help="keep the frames of this head alone")
+    add_type_map(group)
     group.add_argument("--skip-bad", action="store_true", help="leave out damaged frames")
 
 
+def add_type_map(parser: Any) -> None:
+    parser.add_argument(
+        "--type-map",
+        metavar="O,H",
+        type=lambda text: text.replace(",", " ").split(),
+        help="the element of each atom type, in order; it overrides what the file says",
+    )
+
+
 def read_options(arguments: argparse.Namespace) -> "ReadOptions":
-    import dataclasses
+    from bobop.data.options import ReadOptions
 
-    from bobop.data.collector import ReadOptions
-
-    names = (field.name for field in dataclasses.fields(ReadOptions))
-    return ReadOptions(**{name: getattr(arguments, name) for name in names})
+    return ReadOptions(**ReadOptions.among(vars(arguments)))
 
 
 def read(paths: Sequence[str], arguments: argparse.Namespace) -> "Dataset":

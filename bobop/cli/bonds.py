@@ -20,6 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="Å",
         help="default: 1.3 times the sum of the two covalent radii",
     )
+    _options.add_type_map(parser)
     _options.add_force(parser)
     _options.add_computing(parser, dtype="float64")
 
@@ -34,7 +35,10 @@ def run(arguments: argparse.Namespace) -> None:
 
     _options.refuse_to_replace_input(arguments.output, [arguments.model, arguments.structure])
     check_writable(arguments.output, arguments.force)
-    calculator, atoms = _options.calculator(arguments), read_structure(arguments.structure)
+    calculator, atoms = (
+        _options.calculator(arguments),
+        read_structure(arguments.structure, type_map=arguments.type_map),
+    )
     try:
         reach = calculator.get_bonds(atoms)["length"].max(initial=0.0)
     except InputError as error:

@@ -56,6 +56,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--repeat", type=ranged(int, 1), nargs=3, metavar="N", help="run a supercell of STRUCTURE"
     )
     parser.add_argument("--seed", type=ranged(int, 0), default=0, metavar="N", help="default: 0")
+    _options.add_type_map(parser)
     _options.add_force(parser)
     _options.add_computing(parser, dtype="float32")
 
@@ -72,13 +73,13 @@ def run(arguments: argparse.Namespace) -> None:
         _options.refuse_to_replace_input(arguments.output, [arguments.model, arguments.structure])
         check_writable(arguments.output, arguments.force)
     calculator = _options.calculator(arguments)
-    atoms = read_structure(arguments.structure, arguments.repeat)
+    atoms = read_structure(arguments.structure, arguments.repeat, arguments.type_map)
     atoms.calc = calculator
 
     rng = np.random.default_rng(arguments.seed)
     temperature = DEFAULT_TEMPERATURE if arguments.temperature is None else arguments.temperature
     redraw = arguments.ensemble == "nve" and arguments.temperature is not None
-    if redraw or not atoms.get_momenta().any():
+    if is_drawn := redraw or not atoms.get_momenta().any():
         dynamics.draw_velocities(atoms, temperature, rng)
     timestep = arguments.timestep or (0.5 if 1 in atoms.numbers else 1.0)
     try:
@@ -96,8 +97,10 @@ def run(arguments: argparse.Namespace) -> None:
     )
     print("#     step" + "".join(f"{heading:>15}" for heading in headings))
     history, started = [], time.perf_counter()
+    is_kept = arguments.ensemble == "nve" and not is_drawn
+    count = dynamics.freedoms_as_given(atoms) if is_kept else None
     with _trajectory(arguments.output) as write:
-        for sample in dynamics.samples(integrator, arguments.steps, arguments.interval):
+        for sample in dynamics.samples(integrator, arguments.steps, arguments.interval, count):
             history.append(sample)
             print(_row(sample), flush=True)
             write(atoms)

@@ -34,7 +34,9 @@ def run(arguments: argparse.Namespace) -> None:
     subject = Subject.of(
         arguments.model,
         _options.read(arguments.data, arguments) if arguments.data else [],
-        read_structure(arguments.structure) if arguments.structure else None,
+        read_structure(arguments.structure, type_map=arguments.type_map)
+        if arguments.structure
+        else None,
         backend=arguments.backend or "auto",
         dtype=arguments.dtype,
         threads=arguments.threads,

@@ -28,7 +28,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     from bobop.analysis import selection
     from bobop.data.labels import SOURCE
-    from bobop.data.trajectory import read_trajectories
+    from bobop.data.reading import read_spooled
     from bobop.data.writing import write_xyz
 
     if arguments.output:
@@ -37,7 +37,7 @@ def run(arguments: argparse.Namespace) -> None:
     committee = _options.calculator(arguments, skin=0.0)
     if committee.members < 2:
         raise InputError(f"{arguments.model}: one model has no spread; fit with --committee 4")
-    frames = read_trajectories(arguments.trajectory, _options.read_options(arguments))
+    frames = read_spooled(arguments.trajectory, _options.read_options(arguments), None)
     doubts = selection.doubts(committee, frames)
     picks = selection.select(frames, doubts, arguments.count, committee.elements)
     if len(picks) < arguments.count:

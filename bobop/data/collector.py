@@ -1,21 +1,19 @@
 """What every reader hands its frames to: it checks them, and keeps count of what was found."""
 
 import dataclasses
-import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from ase import Atoms
-from ase.data import atomic_numbers, chemical_symbols
 
 from bobop.bonds import MAX_NEIGHBOURS, check_geometry, find_bonds
-from bobop.data import units
-from bobop.data.labels import LABELS, SOURCE, Array, Labels, label_weight
+from bobop.data.elements import REMEDY, atomic_number, symbols_of
+from bobop.data.labels import LABELS, SOURCE, Array, Labels, label_weight, without_constrained_zeros
+from bobop.data.options import ReadOptions
 from bobop.data.text import BadFrame, excerpt
 from bobop.errors import InputError
 from bobop.files import PathLike
@@ -26,42 +24,16 @@ _FRAME_BYTES, _ATOM_BYTES = 5000, 100  # of an ase.Atoms with its labels
 _MIN_ATOM_VOLUME = 4.19 * 5.0**3 / MAX_NEIGHBOURS  # Å³: that many neighbours within 5 Å
 
 
-@dataclass(frozen=True)
-class ReadOptions:
-    energy_key: str | None = None
-    forces_key: str | None = None
-    stress_key: str | None = None
-    virial_key: str | None = None
-    energy_unit: str | None = None
-    length_unit: str | None = None
-    type_map: Sequence[str] | None = None
-    skip_bad: bool = False
-
-    def __post_init__(self) -> None:
-        self.units()
-        for symbol in self.type_map or ():
-            atomic_number(symbol)
-
-    @cached_property
-    def asked_keys(self) -> set[str]:
-        keys = (self.energy_key, self.forces_key, self.stress_key, self.virial_key)
-        return {key.lower() for key in keys if key}
-
-    def units(self, energy: str = "eV", length: str = "angstrom") -> tuple[float, float]:
-        """The sizes of the units of energy and length: the user's, or else these."""
-        return (
-            units.energy_unit(self.energy_unit or energy),
-            units.length_unit(self.length_unit or length),
-        )
-
-
 class Findings:
     """What reading a data set found."""
+
+    _labels_left_out: Counter[str] = Counter()  # noqa: RUF012 - for older pickles, which lack it
 
     def __init__(self) -> None:
         self._files: Counter[str] = Counter()  # by format
         self._keys: Counter[tuple[str, str]] = Counter()  # frames, by label and key
         self._left_out: Counter[str] = Counter()  # frames, by reason
+        self._labels_left_out = Counter()  # likewise, where only a label is
         self._notes: dict[str, str] = {}  # warnings, each with the place it first arose
 
 
@@ -83,13 +55,15 @@ class SpooledDataset(Spool[Atoms], Findings):
 
 
 class Collector:
-    """Gathers the frames of one file."""
+    """Gathers the frames of one file, or, with no name, of a list."""
 
     def __init__(self, dataset: Dataset | SpooledDataset, name: str, options: ReadOptions) -> None:
         self.dataset = dataset
         self.name = name
         self.options = options
         self.count = 0  # frames met, good or not
+        self.path = Path(name)  # before any decompression, for a format that spans several files
+        self.labels_met: list[str] = []  # of atoms, in a file that has no other order of types
         self.keys_met: set[str] = set()  # in a format whose keys the user may choose
 
     @contextmanager
@@ -112,7 +86,11 @@ class Collector:
 
     @property
     def place(self) -> str:
-        return f"{self.name}: frame {self.count}"
+        return f"{self.name}: " * (not self.from_memory) + f"frame {self.count}"
+
+    @property
+    def from_memory(self) -> bool:
+        return not self.name
 
     def leave_out(self, reason: str, frames: int = 1) -> None:
         """Count steps of a run that are sound output, but no training data."""
@@ -122,8 +100,20 @@ class Collector:
     def note(self, warning: str) -> None:
         self.dataset._notes.setdefault(warning, self.place if self.count else self.name)
 
-    def add(self, atoms: Atoms, labels: Labels, keys: Mapping[str, str]) -> None:
-        """`keys` says what the file calls each label."""
+    def leave_out_label(self, reason: str) -> None:
+        """Count a label that is printed, but is not the true value, while its frame is kept."""
+        self.dataset._labels_left_out[reason] += 1
+
+    def add(
+        self, atoms: Atoms, labels: Labels, keys: Mapping[str, str], held: Array | None = None
+    ) -> None:
+        """`keys` says what the file calls each label. `held` marks constrained components."""
+        head = atoms.info.get("head")
+        if self.options.head is not None and head is not None and str(head) != self.options.head:
+            return self.leave_out(f"of head {str(head)!r}")
+        labels = labels.without_placeholders()
+        if labels.stress is not None and self.options.flip_stress:
+            labels = dataclasses.replace(labels, stress=-labels.stress)
         periodic = atoms.pbc.tolist()
         volume = atoms.cell.volume if any(periodic) else 0.0
         if labels.stress is not None and volume == 0:
@@ -144,44 +134,57 @@ class Collector:
                 f"the cell's volume, {volume:.3g} Å³, gives each atom over "
                 f"{MAX_NEIGHBOURS} neighbours; if its lengths are not in Å, pass --length-unit"
             )
+        labels = without_constrained_zeros(labels, held)
+        if labels.known is not None:
+            self.note(
+                "forces that a constraint has set to zero are not fitted; to fit those atoms too, "
+                "write the forces without the constraint"
+            )
         info, atoms.info = atoms.info, {}  # or the calculator would keep a deep copy of it
         labels.attach(atoms)
-        atoms.info = info | {SOURCE: self.place}
+        atoms.info = info | {
+            SOURCE: info.get(SOURCE) if self.from_memory and SOURCE in info else self.place
+        }
         self.dataset.append(atoms)
         self.dataset._keys.update((label, keys[label]) for label in labels.present)
 
-    def numbers_of_types(self, types: Any, names: Sequence[str] | None = None) -> Any:
+    def elements(
+        self, stated: Sequence[int | None], doubt: str, used: Iterable[int] | None = None
+    ) -> list[int]:
+        """The atomic number of each type: the user's, or else the file's.
+
+        Args:
+            stated: what the file says beyond doubt, or None.
+            doubt: why it does not, for the refusal.
+            used: the types that have atoms, counted from 0; by default all.
+        """
+        used = range(len(stated)) if used is None else sorted(used)
+        own = [stated[k] if k < len(stated) else None for k in used]
+        given = [atomic_number(str(name)) for name in self.options.type_map or ()]
+        # A map of another length that has all these elements is meant for some other file.
+        if given and not (len(given) != len(stated) and set(own) <= set(given)):
+            if max(used, default=0) >= len(given):
+                raise InputError(
+                    f"has atom types 0 to {max(used)}, counting from 0, but the type map "
+                    f"({symbols_of(given)}) names types 0 to {len(given) - 1}"
+                )
+            if any(z and z != given[k] for k, z in zip(used, own, strict=True)):
+                self.note(f"--type-map replaces the file's own elements, {symbols_of(stated)}")
+            return given
+        if not all(own):
+            raise InputError(f"{doubt}; {REMEDY}")
+        return [z or 0 for z in stated]
+
+    def numbers_of_types(self, types: Any, stated: Sequence[int | None] = ()) -> Any:
         """Atomic numbers for a format's atom types, which count from 0."""
-        names = names or self.options.type_map
-        if not names:
-            raise InputError(
-                "its atom types have no element names; give them in order, as in --type-map O,H"
-            )
-        if np.min(types, initial=0) < 0 or np.max(types, initial=0) >= len(names):
-            raise InputError(
-                f"has atom types {np.min(types)} to {np.max(types)}, but the type map "
-                f"({', '.join(names)}) names types 0 to {len(names) - 1}"
-            )
-        table = np.zeros(len(names), dtype=int)
-        for used in np.unique(types):
-            table[used] = atomic_number(names[used])
-        return table[types]
+        if np.min(types, initial=0) < 0:
+            raise BadFrame("an atom's type is below the first")
+        doubt = "its atom types have no element names"
+        return np.array(self.elements(stated, doubt, set(np.unique(types).tolist())))[types]
 
 
 class PlacedError(InputError):
     """An error whose message already names its file."""
-
-
-def atomic_number(name: str, line: int | None = None) -> int:
-    """From a symbol in any case, a numbered symbol such as Fe1, or the number itself."""
-    if found := atomic_numbers.get(name):
-        return found
-    match = re.fullmatch(r"([A-Za-z]{1,2})[_:-]?\d*|(\d{1,3})", name.strip("\"'"))
-    if match:
-        found = int(match[2]) if match[2] else atomic_numbers.get(match[1].capitalize(), 0)
-        if 0 < found < len(chemical_symbols):
-            return found
-    raise BadFrame(f"{excerpt(name)} is not an element", line)
 
 
 def atom_count(word: str, line: int | None) -> int:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from ase import Atoms
 
+from bobop.data import units
 from bobop.data.collector import Collector, stress_of_virial, symmetric_tensor
 from bobop.data.labels import Array, Labels
 from bobop.errors import InputError
@@ -59,19 +60,24 @@ def choose_labels(
     keys for a label must agree.
     """
     collector.keys_met.update(entry.key for entry in entries)
+    if unit := collector.options.stress_unit:
+        scales = scales | {"stress": units.stress_unit(unit)}
     chosen: dict[str, _Candidate] = {}
     foreign = False  # whether keys without REF_ hold some other model's results
     for label, kinds in _KINDS.items():
-        asked = {kind: getattr(collector.options, f"{kind}_key") for kind in kinds}
+        asked = {kind: collector.options.keys[kind] for kind in kinds}
         pool = [entry for entry in entries if entry.per_atom == (label == "forces")]
         known = [(e, kind) for kind in kinds for e in pool if e.key.lower() in KNOWN_KEYS[kind]]
         marked = [pair for pair in known if pair[0].key.lower().startswith("ref_")]
         found = marked or known
         if any(asked.values()):
             found = [(e, kind) for kind in kinds for e in _named(pool, asked[kind])]
+            if known and not found:
+                _note_lost_label(known[0][0].key, known[0][1], asked, collector)
         elif marked and label == "energy":
             totals = [pair for pair in known if pair[0].key.lower() != "free_energy"]
-            foreign = _differ([_read(*pair, atoms, scales) for pair in totals], label)
+            energies = (_read(*pair, atoms, scales) for pair in totals)
+            foreign = _differ([energy for energy in energies if energy.value.size], label)
         elif foreign and known and not marked:
             collector.note(
                 f"{known[0][0].key!r} is not used, as the frame's plain energy is not its "
@@ -93,15 +99,31 @@ def is_label_key(key: str, collector: Collector) -> bool:
     return key.lower() in _ALL_KEYS or key.lower() in collector.options.asked_keys
 
 
-def _named(pool: Sequence[Entry], name: str | None) -> list[Entry]:
-    exact = [entry for entry in pool if entry.key == name]
-    return exact or [entry for entry in pool if name and entry.key.lower() == name.lower()]
+def _named(pool: Sequence[Entry], names: Sequence[str]) -> list[Entry]:
+    """Under the first of the names that the frame has."""
+    for name in names:
+        exact = [entry for entry in pool if entry.key == name]
+        if found := exact or [entry for entry in pool if entry.key.lower() == name.lower()]:
+            return found
+    return []
+
+
+def _note_lost_label(
+    key: str, kind: str, asked: dict[str, list[str]], collector: Collector
+) -> None:
+    wanted = " or ".join(repr(name) for names in asked.values() for name in names)
+    collector.note(
+        f"{collector.name or 'the list'} has frames with {key!r} but no {wanted}, which so lose "
+        f"that label; to use both, pass --{kind}-key {','.join([*asked[kind], key])}"
+    )
 
 
 def _read(entry: Entry, kind: str, atoms: Atoms, scales: dict[str, float]) -> _Candidate:
     raw = entry.read({"energy": [1], "forces": [3]}.get(kind, [6, 9]))
     value = raw * scales[kind]
-    if kind == "virial":
+    if np.isnan(raw).all():
+        value = np.zeros(0)
+    elif kind == "virial":
         # GPUMD's data sets mark a missing virial with −1e6.
         value = np.zeros(0) if (raw == -1e6).all() else stress_of_virial(value, atoms)
     elif kind == "stress":

@@ -1,6 +1,8 @@
 """A frame's labels: how readers attach them to ase.Atoms, and how the rest of bobop finds them."""
 
+import dataclasses
 import math
+import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -17,15 +19,21 @@ Array = NDArray[np.float64]
 Result = TypeVar("Result")
 LABELS = ("energy", "forces", "stress")
 SOURCE = "bobop_source"  # the key in Atoms.info that says where a frame came from
+KNOWN = "force_mask"  # the key in Atoms.arrays for `Labels.known`
+_UNBALANCED = 0.05  # eV/Å: a net force beyond any DFT code's noise, in a cell of 16 atoms
 
 
 @dataclass(frozen=True)
 class Labels:
-    """In eV and Å. Stress is 3 × 3, with ASE's sign. A label that a frame lacks is None."""
+    """In eV and Å. Stress is 3 × 3, with ASE's sign. A label that a frame lacks is None.
+
+    `known` is [atoms, 3], and false for force components that a constraint has set to zero.
+    """
 
     energy: float | None = None
     forces: Array | None = None
     stress: Array | None = None
+    known: NDArray[np.bool_] | None = None
 
     @classmethod
     def of(cls, atoms: Atoms) -> "Labels":
@@ -39,11 +47,17 @@ class Labels:
             None if energy is None else float(energy),
             None if forces is None else np.asarray(forces, dtype=float),
             None if stress is None or atoms.cell.rank < 3 else np.reshape(stress, (3, 3)),
+            None if forces is None else atoms.arrays.get(KNOWN),
         )
 
     @property
     def present(self) -> list[str]:
         return [name for name in LABELS if getattr(self, name) is not None]
+
+    def without_placeholders(self) -> "Labels":
+        """Programs that need a value for every frame write NaN for a label that one lacks."""
+        absent: dict[str, Any] = {n: None for n in self.present if np.isnan(getattr(self, n)).all()}
+        return dataclasses.replace(self, **absent) if absent else self
 
     def check(self, atoms: Atoms) -> None:
         for name in self.present:
@@ -56,8 +70,32 @@ class Labels:
         results: dict[str, Any] = {name: getattr(self, name) for name in self.present}
         if self.stress is not None:
             results["stress"] = full_3x3_to_voigt_6_stress(self.stress)
+        if self.known is not None:
+            atoms.arrays[KNOWN] = self.known
         atoms.calc = SinglePointCalculator(atoms, **results)
         return atoms
+
+
+def without_constrained_zeros(labels: Labels, held: Any) -> Labels:
+    """Marks the forces that are zero only because their atoms were held.
+
+    Where the file does not say which were, the sign is that the rest of the forces do not balance.
+    """
+    forces = labels.forces
+    if forces is None or (held is None and forces.all()):
+        return labels
+    if held is None or not held.any():
+        held = ~forces.any(axis=1, keepdims=True)
+        if np.linalg.norm(forces.sum(axis=0)) < _UNBALANCED * max(len(forces) / 16, 1) ** 0.5:
+            return labels
+    held = np.broadcast_to(held.reshape(len(forces), -1), forces.shape)
+    if not held.any() or forces[held].any():
+        return labels
+    return (
+        Labels(labels.energy, None, labels.stress)
+        if held.all()
+        else dataclasses.replace(labels, known=~held)
+    )
 
 
 def source_of(atoms: Atoms, index: int) -> str:
@@ -90,3 +128,11 @@ def label_weight(atoms: Atoms, label: str) -> float:
             raise InputError(f"{key} must be a number, 0 or more; got {atoms.info[key]!r}")
         weight *= factor
     return weight
+
+
+def origins(atoms: Atoms) -> list[str]:
+    """The groups that a frame belongs to, any of which may have conventions of its own."""
+    found = [f"config_type {config_type(atoms)!r}"]
+    if file := re.match(r"(.+): frame \d+", str(atoms.info.get(SOURCE, ""))):
+        found.insert(0, file[1])
+    return found

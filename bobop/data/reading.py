@@ -2,39 +2,53 @@
 
 import gc
 import glob
+import itertools
 import logging
 import os
 import re
 import shutil
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import cast
 
 from ase import Atoms
 
 from bobop.data import formats
-from bobop.data.collector import Collector, Dataset, PlacedError, ReadOptions, SpooledDataset
-from bobop.data.formats import deepmd
+from bobop.data.collector import Collector, Dataset, PlacedError, SpooledDataset
+from bobop.data.formats import ase_files, deepmd
 from bobop.data.keys import KNOWN_KEYS
+from bobop.data.options import Keys, ReadOptions
 from bobop.data.text import BadFrame, decompressed, head_of
 from bobop.errors import InputError
 from bobop.files import PathLike
 
 log = logging.getLogger("bobop")
 
+# vasprun.xml has more digits than OUTCAR, and either has the steps that a run added to ML_ABN.
+_SUPERSEDED = {
+    "OUTCAR": {"vasprun"},
+    "ML_AB": {"ML_ABN", "vasprun", "OUTCAR"},
+    "ML_ABN": {"vasprun", "OUTCAR"},
+}
+Source = PathLike | Atoms | Iterable[PathLike | Atoms]
+
 
 def read_dataset(
-    paths: PathLike | Sequence[PathLike],
+    paths: Source,
     *,
-    energy_key: str | None = None,
-    forces_key: str | None = None,
-    stress_key: str | None = None,
-    virial_key: str | None = None,
+    energy_key: Keys = None,
+    forces_key: Keys = None,
+    stress_key: Keys = None,
+    virial_key: Keys = None,
     energy_unit: str | None = None,
     length_unit: str | None = None,
     type_map: Sequence[str] | None = None,
     skip_bad: bool = False,
+    stress_unit: str | None = None,
+    flip_stress: bool = False,
+    head: str | None = None,
 ) -> list[Atoms]:
     """Read labelled frames. docs/data.md lists the formats and their conventions.
 
@@ -42,15 +56,20 @@ def read_dataset(
     and Å, and raise for a label that it lacks. Warnings go to the "bobop" logger.
 
     Args:
-        paths: files, folders or globs.
-        energy_key: the name of that label, in formats that leave it open; likewise the next three.
+        paths: files, folders or globs; or `ase.Atoms`, which get the same keys and checks.
+        energy_key: the name of that label, in formats that leave it open, or several names in
+            their order of preference; likewise the next three.
         energy_unit: such as "hartree" or "kcal/mol", in formats that do not fix it.
         length_unit: such as "bohr", likewise.
-        type_map: the element of each atom type, in formats that only number them.
+        type_map: the element of each atom type, in place of whatever the file says.
         skip_bad: leave out damaged frames, and count them, in place of raising InputError.
+        stress_unit: such as "GPa" or "kbar", for a stress that is read by its key.
+        flip_stress: change the sign of every stress.
+        head: of the frames that have a `head` key, keep only those of this one.
     """
+    keys = (energy_key, forces_key, stress_key, virial_key)
     options = ReadOptions(
-        energy_key, forces_key, stress_key, virial_key, energy_unit, length_unit, type_map, skip_bad
+        *keys, energy_unit, length_unit, type_map, skip_bad, stress_unit, flip_stress, head
     )
     dataset = read_paths(paths, options)
     for (label, key), frames in dataset._keys.items():
@@ -58,41 +77,39 @@ def read_dataset(
     return dataset
 
 
-def read_paths(paths: PathLike | Sequence[PathLike], options: ReadOptions) -> Dataset:
+def read_paths(paths: Source, options: ReadOptions) -> Dataset:
     read_into(dataset := Dataset(), paths, options)
     return dataset
 
 
-def read_spooled(
-    paths: PathLike | Sequence[PathLike], options: ReadOptions, folder: PathLike | None
-) -> SpooledDataset:
+def read_spooled(paths: Source, options: ReadOptions, folder: PathLike | None) -> SpooledDataset:
     """Frames that do not fit in memory go to a cache in `folder`."""
     read_into(dataset := SpooledDataset(folder), paths, options)
     return dataset
 
 
-def read_into(
-    dataset: Dataset | SpooledDataset, paths: PathLike | Sequence[PathLike], options: ReadOptions
-) -> None:
-    patterns = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
-    if not patterns:
+def read_into(dataset: Dataset | SpooledDataset, paths: Source, options: ReadOptions) -> None:
+    reader, patterns = _Reader(dataset, options), []
+    items = [paths] if isinstance(paths, str | os.PathLike | Atoms) else paths
+    for are_frames, group in itertools.groupby(items, lambda item: isinstance(item, Atoms)):
+        if are_frames:
+            reader.read_frames(cast(Iterable[Atoms], group))
+        for pattern in () if are_frames else group:
+            if not isinstance(pattern, str | os.PathLike):
+                raise InputError(f"data are paths or ase.Atoms; got a {type(pattern).__name__}")
+            patterns.append(pattern)
+            reader.read_pattern(os.fspath(pattern))
+    if not patterns and not dataset and not dataset._left_out:
         raise InputError("no data files were given")
-    reader = _Reader(dataset, options)
-    for pattern in patterns:
-        before = len(reader.dataset), len(reader.seen)
-        for path in _expand(os.fspath(pattern)):
-            reader.read(path)
-        if len(reader.dataset) == before[0] and not reader.dataset._left_out:  # noqa: SIM102
-            if len(reader.seen) > before[1]:
-                raise InputError(f"{pattern}: no frames were found in it")
-    names = ", ".join(map(str, patterns))
+    names = ", ".join(map(str, patterns)) or "the frames"
     if not dataset:
         raise InputError(f"{names}: no frame is usable; left out: {left_out(dataset._left_out)}")
     reader.check_options_were_used(names)
     for warning, place in dataset._notes.items():
         log.warning("%s; first at %s", warning, place)
-    if dataset._left_out:
-        log.warning("%s: frames left out: %s", names, left_out(dataset._left_out))
+    for what, counts in (("frames", dataset._left_out), ("labels", dataset._labels_left_out)):
+        if counts:
+            log.warning("%s: %s left out: %s", names, what, left_out(counts))
 
 
 def left_out(counts: Mapping[str, int]) -> str:
@@ -122,6 +139,20 @@ class _Reader:
         self._keys_met: set[str] = set()
         self._units_used = False
 
+    def read_frames(self, frames: Iterable[Atoms]) -> None:
+        collector = Collector(self.dataset, "", self.options)
+        with _no_garbage_collection():
+            ase_files.read_list(frames, collector)
+        self._keys_met |= collector.keys_met
+        self._units_used = True
+
+    def read_pattern(self, pattern: str) -> None:
+        frames, files = len(self.dataset), len(self.seen)
+        for path in _expand(pattern):
+            self.read(path)
+        if len(self.dataset) == frames and len(self.seen) > files and not self.dataset._left_out:
+            raise InputError(f"{pattern}: no frames were found in it")
+
     def read(self, path: Path) -> None:
         with _naming(path):
             if path.is_dir():
@@ -129,10 +160,10 @@ class _Reader:
             elif path.is_file() or not path.exists():
                 self._read_file(path, str(path), _format_of(path))
             else:  # a pipe can be read only once
-                with tempfile.NamedTemporaryFile() as copy, path.open("rb") as pipe:
-                    shutil.copyfileobj(pipe, copy)
-                    copy.flush()
-                    self._read_file(Path(copy.name), str(path), _format_of(Path(copy.name)))
+                with tempfile.TemporaryDirectory() as folder, path.open("rb") as pipe:
+                    with (copy := Path(folder) / "pipe").open("wb") as file:
+                        shutil.copyfileobj(pipe, file)
+                    self._read_file(copy, str(path), _format_of(copy))
 
     def _is_new(self, path: Path) -> bool:
         new = path.resolve() not in self.seen
@@ -140,8 +171,13 @@ class _Reader:
         return new
 
     def _read_file(self, path: Path, name: str, kind: formats.Format) -> None:
+        if kind.main_file and (main := kind.main_file(path)) != path:
+            if main is None:
+                return
+            path, name, kind = main, str(main), _format_of(main)
         if not self._is_new(path):
-            self.dataset._notes.setdefault("a file that was named twice is read once", name)
+            if not kind.main_file:
+                self.dataset._notes.setdefault("a file that was named twice is read once", name)
             return
         collector = Collector(self.dataset, name, self.options)
         with decompressed(path) as plain, _no_garbage_collection():
@@ -166,7 +202,7 @@ class _Reader:
             kind = kinds.get(entry)
             if entry.is_dir():
                 self.read(entry)
-            elif kind and not _repeats_vasprun(entry, kinds):
+            elif kind and kind.has_labels and not _is_superseded(entry, kinds):
                 with _naming(entry):
                     self._read_file(entry, str(entry), kind)
 
@@ -182,22 +218,29 @@ class _Reader:
     def check_options_were_used(self, names: str) -> None:
         used = {key.lower() for _, key in self.dataset._keys}
         for kind in KNOWN_KEYS:
-            key = getattr(self.options, f"{kind}_key")
-            if key and self._keys_met and key.lower() not in used:
+            keys = self.options.keys[kind]
+            if keys and self._keys_met and not used & {key.lower() for key in keys}:
+                wanted = " or ".join(map(repr, keys))
                 raise InputError(
-                    f"{names}: no frame has a usable {key!r} (--{kind}-key); the keys are "
+                    f"{names}: no frame has a usable {wanted} (--{kind}-key); the keys are "
                     + ", ".join(sorted(self._keys_met)[:40])
                 )
+        if self.options.stress_unit and not self._keys_met:
+            self.dataset._notes["the format fixes its units, so --stress-unit is not used"] = names
         if (self.options.energy_unit or self.options.length_unit) and not self._units_used:
             self.dataset._notes["the format fixes its units, so the unit options are not used"] = (
                 names
             )
 
 
-def _repeats_vasprun(path: Path, kinds: dict[Path, formats.Format | None]) -> bool:
-    """OUTCAR and vasprun.xml side by side are one run, and the second has more digits."""
-    present = {other.name.split(".")[0] for other, kind in kinds.items() if kind}
-    return bool(re.fullmatch(r"OUTCAR(\.(gz|bz2|xz))?", path.name)) and "vasprun" in present
+def _is_superseded(path: Path, kinds: dict[Path, formats.Format | None]) -> bool:
+    """Whether another file of the folder holds the same run, or the run that this one started."""
+    stems = {other.name.split(".")[0] for other, kind in kinds.items() if kind}
+    if better := _SUPERSEDED.get(re.sub(r"\.(gz|bz2|xz)$", "", path.name)):
+        return bool(stems & better)
+    own, is_cp2k = kinds[path], any(kind and kind.main_file for kind in kinds.values())
+    is_plain_xyz = own and own.name == "extended XYZ" and b"=" not in head_of(path, 2000)
+    return bool(is_cp2k and is_plain_xyz)
 
 
 def _format_of(path: Path) -> formats.Format:

@@ -8,7 +8,7 @@ import math
 import re
 import tempfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -147,6 +147,11 @@ def number(word: str, what: str, line: int | None) -> float:
         cause = f"{excerpt(word)} in {what} is not a finite number"
         raise BadFrame(cause + " (it overflowed its field)" * ("**" in word), line)
     return value
+
+
+def is_placeholder(words: Iterable[str]) -> bool:
+    """Whether all are NaN, which stands for a label that is absent."""
+    return all(word.lower().lstrip("+-") == "nan" for word in words)
 
 
 def numbers(words: Sequence[str], counts: Sequence[int], what: str, line: int | None) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from bobop.data.labels import SOURCE, Labels
+from bobop.data.labels import KNOWN, SOURCE, Labels
 from bobop.files import PathLike, replacing
 
 PREDICTION_PREFIX = "bobop_"
@@ -34,13 +34,16 @@ def _lines(atoms: Atoms, named: dict[str, Labels]) -> Iterable[str]:
         for name in labels.present:
             (columns if name == "forces" else values)[prefix + name] = getattr(labels, name)
     values["Properties"] = "species:S:1" + "".join(f":{name}:R:3" for name in columns)
+    if (known := named[""].known) is not None:
+        values["Properties"] += f":{KNOWN}:L:3"
     values["pbc"] = " ".join("T" if flag else "F" for flag in atoms.pbc)
     values |= {key: value for key, value in atoms.info.items() if key not in (*values, SOURCE)}
     yield f"{len(atoms)}\n"
     yield " ".join(f"{_quoted(key)}={_quoted(_text(v))}" for key, v in values.items()) + "\n"
     rows = np.hstack(list(columns.values())).tolist()
-    for symbol, row in zip(atoms.get_chemical_symbols(), rows, strict=True):
-        yield f"{symbol:2}" + "".join(f" {value!r:>22}" for value in row) + "\n"
+    for index, (symbol, row) in enumerate(zip(atoms.get_chemical_symbols(), rows, strict=True)):
+        flags = "" if known is None else "".join(" T" if flag else " F" for flag in known[index])
+        yield f"{symbol:2}" + "".join(f" {value!r:>22}" for value in row) + flags + "\n"
 
 
 def _text(value: Any) -> str:

@@ -88,7 +88,10 @@ class Tripwire:
             lambda path: np.save(path, np.zeros((1, 12))),
             "force.npy has 1 frames, and set.000/coord.npy has 2",
         ),
-        (lambda path: np.save(path, np.full((2, 12), np.nan)), "frame 1: NaN .* set.000/force.npy"),
+        (
+            lambda path: np.save(path, np.tile([0, np.nan], (2, 6))),
+            "frame 1: NaN .* set.000/force.npy",
+        ),
         (lambda path: np.save(path, np.array([Tripwire()])), "not an array"),
         (lambda path: path.with_name("box.npy").unlink(), "box.npy is missing"),
     ],

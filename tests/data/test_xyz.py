@@ -231,7 +231,7 @@ def test_units_come_from_options_or_from_the_frame(read):
 
 def test_weights_are_read_under_maces_and_gpumds_names(read):
     info = read(FRAME.replace("pbc=", "Weight=2 config_virials_weight=0.5 pbc="))[0].info
-    assert (info["config_weight"], info["config_stress_weight"]) == (2, 0.5)
+    assert (info["config_weight"], info["config_stress_weight"]) == (4, 0.5)  # GPUMD squares it
 
 
 @pytest.mark.parametrize(
@@ -242,7 +242,7 @@ def test_weights_are_read_under_maces_and_gpumds_names(read):
         ("2\n", "1000000000000\n", "line 5: claims 1000000000000 atoms"),
         ("1.5", "NaN", "line 8: 'NaN' in the column 'pos'"),
         ("-0.2", "*****", r"line 8: '\*+' in the column 'forces'.*overflowed"),
-        ("-7.5", "nan", "line 6: 'nan' in 'energy'"),
+        ("-7.5", "inf", "line 6: 'inf' in 'energy'"),
         ("-7.5", "-7,5", "line 6: '-7,5' in 'energy'"),
         ('Lattice="4 0 0 0 5 0 0 0 5"', "", "line 6: the frame is periodic .*no cell"),
         ("4 0 0 0 5", "0 0 0 0 5", "line 6: .*cell is missing or flat"),

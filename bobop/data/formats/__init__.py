@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bobop.data.collector import Collector
-from bobop.data.formats import ase_files, md17, mlip, n2p2, xyz
-from bobop.data.formats.dft import castep, espresso, outcar, vasprun
+from bobop.data.formats import ase_files, ase_outputs, lammps, md17, mlip, n2p2, xyz
+from bobop.data.formats.dft import abacus, castep, cp2k, espresso, ml_ab, outcar, vasprun
 from bobop.data.text import decode
 
 
@@ -18,6 +18,8 @@ class Format:
     content: str  # a pattern that the start of the file matches
     file_name: str  # a pattern for the name, used when no content matches
     takes_units: bool = False
+    has_labels: bool = True  # a folder is searched only for formats that do
+    main_file: Callable[[Path], Path | None] | None = None  # of a run that spans several
 
 
 # Those known by their very first bytes come before those known by a line further on.
@@ -25,6 +27,10 @@ FORMATS = (
     Format("ASE trajectory", ase_files.read_trajectory, r"\A(- of Ulm|AFFormat)", r"\.traj$"),
     Format("ASE database", ase_files.read_database, r"\ASQLite format 3", r"\.db$"),
     Format("MD17 npz", md17.read, r"\APK\x03\x04(?s:.{20,200}?)\.npy", r"\.npz$", True),
+    Format(
+        "CP2K trajectory", cp2k.read_trajectory, cp2k.TRAJECTORY, "(?!)", main_file=cp2k.main_file
+    ),
+    Format("LAMMPS dump", lammps.read_dump, lammps.DUMP, r"\.lammpstrj$", has_labels=False),
     Format(
         "extended XYZ",
         xyz.read,
@@ -39,6 +45,16 @@ FORMATS = (
     Format("CASTEP", castep.read, r"CCC +AA +SSS +TTTTT", r"\.castep$"),
     Format("MLIP cfg", mlip.read, r"\A(?:\s*+#.*\n)*+\s*+BEGIN_CFG", r"\.cfg$", True),
     Format("n2p2", n2p2.read, r"\A(?:\s*+#.*\n)*+\s*+(?i:begin)\s", r"input\.data", True),
+    Format("CP2K", cp2k.read_output, cp2k.OUTPUT, "(?!)", main_file=cp2k.main_file),
+    Format("VASP ML_AB", ml_ab.read, r"\A1\.0 Version\s+\*+\s+The number of conf", r"^ml_abn?$"),
+    Format(
+        "ABACUS",
+        abacus.read,
+        r"\A\s*(WELCOME TO )?ABACUS\b(?s:.*)READING GENERAL INFORMATION",
+        r"^running_(scf|md|(cell-)?relax)\.log$",
+    ),
+    *(Format(code.name, code.read, code.banner, "(?!)") for code in ase_outputs.CODES),
+    Format("LAMMPS data", lammps.read_data, lammps.DATA, "(?!)", has_labels=False),
 )
 
 

@@ -6,8 +6,9 @@ import numpy as np
 from ase import Atoms
 
 from bobop.data.collector import MAX_ATOMS, Collector, stress_of_virial
+from bobop.data.elements import is_ambiguous, plain_symbol
 from bobop.data.labels import Array, Labels
-from bobop.data.text import BadFrame, decode, number, numbered_lines
+from bobop.data.text import BadFrame, decode, is_placeholder, number, numbered_lines
 from bobop.errors import InputError
 
 NAME = "DeePMD"
@@ -24,9 +25,9 @@ def read(folder: Path, collector: Collector, only_set: Path | None = None) -> No
         raise InputError(f"type.raw lists {len(words)} atoms; a frame may have 1 to {MAX_ATOMS}")
     types = np.array([number(word, "type.raw", None) for word in words])
     names_file = folder / "type_map.raw"
-    names = decode(names_file.read_bytes()).split() if names_file.is_file() else None
-    if names and names[0].lower().startswith("type_"):  # dpdata's stand-ins for missing names
-        names = None
+    labels = decode(names_file.read_bytes()).split() if names_file.is_file() else []
+    # dpdata's stand-ins for missing names, such as Type_0, are no elements.
+    names = [None if is_ambiguous(label, labels) else plain_symbol(label) for label in labels]
     sets = [only_set] if only_set else sorted(p for p in folder.glob("set.*") if p.is_dir())
     for source in sets or [folder]:
         arrays = _Arrays(source, ".npy" if sets else ".raw", len(types))
@@ -39,7 +40,7 @@ def read(folder: Path, collector: Collector, only_set: Path | None = None) -> No
 
 
 def _add(
-    row: dict[str, Array], types: Array, names: list[str] | None, folder: Path, collector: Collector
+    row: dict[str, Array], types: Array, names: list[int | None], folder: Path, collector: Collector
 ) -> None:
     real = types != -1  # mixed-type systems pad their frames with virtual atoms
     periodic = not (folder / "nopbc").exists()
@@ -54,7 +55,12 @@ def _add(
         row["force"].reshape(-1, 3)[real] if "force" in row else None,
         stress_of_virial(row["virial"], atoms) if "virial" in row else None,
     )
-    collector.add(atoms, labels, _KEYS)
+    weights = row.get("atom_pref", np.ones(len(real)))[real]
+    if len(set(weights.tolist()) - {0}) > 1:
+        collector.note("of atom_pref, only its zeros are used: the other atoms count alike")
+    if labels.forces is not None:
+        labels.forces[weights == 0] = 0
+    collector.add(atoms, labels, _KEYS, weights == 0)
 
 
 class _Arrays:
@@ -63,7 +69,7 @@ class _Arrays:
     def __init__(self, folder: Path, suffix: str, size: int) -> None:
         self._folder, self._suffix = folder, suffix
         self._widths = {"coord": 3 * size, "force": 3 * size, "box": 9, "virial": 9, "energy": 1}
-        self._widths["real_atom_types"] = size
+        self._widths |= {"real_atom_types": size, "atom_pref": size}
         self.found = {
             key: self._load(key) for key in self._widths if (folder / f"{key}{suffix}").is_file()
         }
@@ -99,12 +105,15 @@ class _Arrays:
         for key, rows in self.found.items():
             if isinstance(rows, list):
                 line, text = rows[index]
+                if key in _KEYS.values() and is_placeholder(text.split()):
+                    continue
                 row[key] = np.array([number(word, self.name(key), line) for word in text.split()])
                 if len(row[key]) != self._widths[key]:
                     cause = f"{self.name(key)} has {len(row[key])} numbers, not {self._widths[key]}"
                     raise BadFrame(cause, line)
             else:
                 row[key] = rows[index]
-                if not np.isfinite(row[key]).all():
+                absent = key in _KEYS.values() and np.isnan(row[key]).all()
+                if not absent and not np.isfinite(row[key]).all():
                     raise BadFrame(f"NaN or infinity in row {index + 1} of {self.name(key)}")
         return row

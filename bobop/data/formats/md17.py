@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from bobop.data.collector import Collector, atom_count, atomic_number
+from bobop.data.collector import Collector, atom_count
+from bobop.data.elements import atomic_number
 from bobop.data.labels import Labels
 from bobop.data.text import expansion_limit
 from bobop.errors import InputError

@@ -8,7 +8,7 @@ from ase import Atoms
 from bobop.data.collector import Collector, atom_count, stress_of_virial
 from bobop.data.formats._sections import Row, sections
 from bobop.data.labels import Array, Labels
-from bobop.data.text import BadFrame, numbers
+from bobop.data.text import BadFrame, is_placeholder, numbers
 
 _KEYS = {"energy": "Energy", "forces": "fx fy fz", "stress": "PlusStress"}
 _VOIGT = ["xx", "yy", "zz", "yz", "xz", "xy"]
@@ -87,13 +87,18 @@ def _read_frame(fields: dict[str, list[Row]], collector: Collector) -> None:
 def _virial(fields: dict[str, list[Row]], collector: Collector) -> Array | None:
     """PlusStress is the virial: in eV, and positive under compression."""
     collector.keys_met.update(fields)
-    key = (collector.options.virial_key or "plusstress").lower()
+    names = [name.lower() for name in collector.options.keys["virial"]] or ["plusstress"]
+    key = next((name for name in names if name in fields), names[0])
+    if key not in fields and "plusstress" in fields:
+        collector.note(f"{collector.name} loses its PlusStress; add that name to --virial-key")
     if key not in fields:
         for other in {"stress", "virial"} & set(fields):
             collector.note(
                 f"{other!r} is not used, as its sign differs between programs; if it is a virial, "
                 f"as PlusStress is, pass --virial-key {other}"
             )
+        return None
+    if is_placeholder(word for _, words in fields[key][1:] for word in words) and fields[key][1:]:
         return None
     virial = _stack(_table(fields[key], key), _VOIGT)
     if virial is None or len(virial) != 1:

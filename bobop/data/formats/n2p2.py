@@ -7,7 +7,8 @@ from ase import Atoms
 from ase.data import covalent_radii
 from ase.geometry import get_distances
 
-from bobop.data.collector import Collector, atom_count, atomic_number
+from bobop.data.collector import Collector, atom_count
+from bobop.data.elements import atomic_number
 from bobop.data.formats._sections import Row, sections
 from bobop.data.labels import Labels
 from bobop.data.text import BadFrame, excerpt, numbers

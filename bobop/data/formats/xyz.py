@@ -12,10 +12,12 @@ import numpy as np
 from ase import Atoms
 
 from bobop.data import units
-from bobop.data.collector import MAX_ATOMS, Collector, atom_count, atomic_number
+from bobop.data.collector import MAX_ATOMS, Collector, atom_count
+from bobop.data.elements import atomic_number, is_ambiguous, plain_symbol
 from bobop.data.keys import Entry, choose_labels, is_label_key, unit_scales
-from bobop.data.labels import Array
-from bobop.data.text import BadFrame, excerpt, number, numbered_lines, numbers
+from bobop.data.labels import KNOWN, Array
+from bobop.data.text import BadFrame, excerpt, is_placeholder, number, numbered_lines, numbers
+from bobop.data.weights import WEIGHT_KEY, with_weights
 
 _QUOTED = r""""(?:[^"\\]|\\.)*+"|'[^']*+'"""
 _PAIR = re.compile(
@@ -23,7 +25,7 @@ _PAIR = re.compile(
     rf"""({_QUOTED}|\{{[^{{}}]*+\}}|\[(?:[^\[\]]|\[[^\[\]]*+\])*+\]|\S*+))?"""
 )
 _ESCAPE = re.compile(r"\\(.)")
-_WEIGHT_KEY = re.compile(r"(config_((energy|forces|stress|virials)_)?)?weight")
+_FREE_FLAGS = {KNOWN: True, "move_mask": True, "selective_dynamics": True, "fixed": False}
 _LAYOUT_KEY = re.compile(r"properties|lattice|pbc|(energy|force|stress)[-_]unit")
 _PLAIN_QUOTES = str.maketrans("“”„‘’", '"""\'\'')
 _TRUTH = {"t": True, "true": True, "1": True, "f": False, "false": False, "0": False}
@@ -105,25 +107,31 @@ def _read_frame(block: _Block, collector: Collector) -> None:
     energy, length = collector.options.units()
     cell, periodic = _cell(named.get("lattice"), named.get("pbc"))
     atoms = Atoms(
-        numbers=_atomic_numbers(block, columns),
+        numbers=_atomic_numbers(block, columns, collector),
         positions=length * _column(block, *_find(columns, "pos", "positions", "position"), [3]),
         cell=length * cell,
         pbc=periodic,
     )
 
-    for name, at in columns:
-        if name == "Z" and (_column(block, name, at, [1])[:, 0] != atoms.numbers).any():
-            collector.note("the columns 'species' and 'Z' disagree; 'species' is used")
-
     scales = unit_scales(energy, length)
     for quantity, (size_of, kinds) in _UNIT_KEYS.items():
         if unit := named.get(f"{quantity}-unit") or named.get(f"{quantity}_unit"):
             scales |= dict.fromkeys(kinds, size_of(unit))
-    entries = [Entry(key, False, partial(_values, key, text, line)) for key, text in pairs]
-    entries += [Entry(name, True, partial(_column, block, name, at)) for name, at in columns]
+    entries = [Entry(key, False, partial(_label, key, text, line)) for key, text in pairs]
+    entries += [Entry(name, True, partial(_label_column, block, name, at)) for name, at in columns]
     labels, keys = choose_labels(entries, atoms, scales, collector)
-    atoms.info = _info(pairs, line, collector)
-    collector.add(atoms, labels, keys)
+    atoms.info = with_weights(_info(pairs, line, collector), keys.get("stress", ""), collector)
+    collector.add(atoms, labels, keys, _held(block, columns))
+
+
+def _held(block: _Block, columns: list[tuple[str, slice]]) -> Array | None:
+    """The components that a column of flags marks as constrained."""
+    for name, at in columns:
+        if name.lower() in _FREE_FLAGS and at.stop - at.start in (1, 3):
+            free = _FREE_FLAGS[name.lower()]
+            flags = [[_TRUTH.get(w.lower().strip("."), free) for w in c] for c in block.columns[at]]
+            return np.not_equal(free, flags).T
+    return None
 
 
 def _check_row_count(block: _Block, size: int) -> None:
@@ -172,6 +180,18 @@ def _values(key: str, text: str, line: int | None, sizes: Sequence[int]) -> Arra
     return numbers(_words(text), sizes, repr(key), line)
 
 
+def _label(key: str, text: str, line: int | None, sizes: Sequence[int]) -> Array:
+    if text and is_placeholder(_words(text)):
+        return np.full(sizes[0], np.nan)
+    return _values(key, text, line, sizes)
+
+
+def _label_column(block: _Block, name: str, at: slice, sizes: Sequence[int]) -> Array:
+    if is_placeholder(chain.from_iterable(block.columns[at])):
+        return np.full((len(block.rows), sizes[0]), np.nan)
+    return _column(block, name, at, sizes)
+
+
 @lru_cache(maxsize=8)  # frames often share them
 def _cell(lattice: str | None, pbc: str | None) -> tuple[Array, list[bool]]:
     cell = np.zeros(9) if lattice is None else _values("Lattice", lattice, None, [9])
@@ -216,11 +236,37 @@ def _find(columns: list[tuple[str, slice]], *names: str) -> tuple[str, slice]:
     raise BadFrame(f"Properties has no {names[0]!r} column")
 
 
-def _atomic_numbers(block: _Block, columns: list[tuple[str, slice]]) -> list[int]:
-    at = _find(columns, "species", "z", "element", "symbols", "numbers")[1].start
-    names = block.columns[at]
-    known = {n: atomic_number(n, block.row_lines[names.index(n)]) for n in dict.fromkeys(names)}
-    return list(map(known.__getitem__, names))
+def _atomic_numbers(block: _Block, columns: list[tuple[str, slice]], collector: Collector) -> Any:
+    """Symbols stand. Anything else in their column is a label or a type, and needs more."""
+    heading, at = _find(columns, "species", "z", "element", "symbols", "numbers", "type")
+    names, heading = block.columns[at.start], heading.lower()
+    kinds = list(dict.fromkeys(names))
+    own = [None if is_ambiguous(kind, kinds) else plain_symbol(kind) for kind in kinds]
+    if heading not in ("z", "numbers") and all(map(str.isdecimal, kinds)):
+        types = np.array(list(map(int, names)))
+        # Types count up from 0 or 1, and no ordinary structure is made of just those elements.
+        counted = len(kinds) + 1 > types.max() or "Timestep" in (block.comment or "")
+        if counted or heading == "type" or types.max() <= len(collector.options.type_map or ()):
+            own = [None] * len(kinds)
+    stated = next((_column(block, n, at, [1])[:, 0] for n, at in columns if n == "Z"), None)
+    if all(own):
+        found = list(map(dict(zip(kinds, own, strict=True)).__getitem__, names))
+        if stated is not None and (stated != found).any():
+            collector.note("the columns 'species' and 'Z' disagree; 'species' is used")
+        return found
+    if stated is not None and not collector.options.type_map:
+        return [atomic_number(f"{z:g}", block.comment_line) for z in stated]
+    if all(map(str.isdecimal, kinds)):
+        return collector.numbers_of_types(types - min(types.min(), 1))
+    doubtful = kinds[own.index(None)]
+    if not collector.options.type_map:
+        fault = "may be an element or a label" if plain_symbol(doubtful) else "is not an element"
+        cause = f"{excerpt(doubtful)} {fault}; if the atoms are labelled, give each label's element"
+        cause += " in the order in which they first appear, as in --type-map O,H"
+        raise BadFrame(cause, block.row_lines[names.index(doubtful)])
+    order = collector.labels_met
+    order += [kind for kind in kinds if kind not in order]
+    return collector.numbers_of_types(np.array(list(map(order.index, names))))
 
 
 def _column(block: _Block, name: str, at: slice, sizes: Sequence[int]) -> Array:
@@ -241,11 +287,10 @@ def _info(pairs: list[tuple[str, str]], line: int, collector: Collector) -> dict
     info: dict[str, Any] = {}
     for key, text in pairs:
         lower = key.lower()
-        if lower == "config_type":
+        if lower in ("config_type", "head"):
             info[lower] = text
-        elif _WEIGHT_KEY.fullmatch(lower):
-            name = "config_weight" if lower == "weight" else lower.replace("virials", "stress")
-            info[name] = number(text, repr(key), line)
+        elif WEIGHT_KEY.fullmatch(lower):
+            info[lower] = number(text, repr(key), line)
         elif not _LAYOUT_KEY.fullmatch(lower) and not is_label_key(key, collector):
             info[key] = _typed(text)
     return info

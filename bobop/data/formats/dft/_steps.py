@@ -15,6 +15,8 @@ from bobop.data.text import BadFrame, numbered_lines
 CUT_SHORT = "cut short at the end of a run"
 UNCONVERGED = "not converged"
 MACHINE_LEARNED = "machine-learned"
+NOT_SELF_CONSISTENT = "not self-consistent"
+IN_A_FIELD = "in an applied field"
 NO_POSITIONS = "printed without positions"
 
 Line = tuple[int, str]
@@ -35,6 +37,7 @@ class Step:
     stress: Array | None = None
     excluded: str | None = None
     fault: BadFrame | None = None
+    partial_stress: str | None = None  # why the printed stress is not the whole one
 
 
 class RunReader:
@@ -102,5 +105,8 @@ class RunReader:
             elif self.cell is None or len(self.numbers) != len(step.positions):
                 raise BadFrame("the cell or the elements are missing from the run's header")
             else:
+                if step.partial_stress and step.stress is not None:
+                    self.collector.leave_out_label(step.partial_stress)
+                    step.stress = None
                 atoms = Atoms(self.numbers, step.positions, cell=self.cell, pbc=True)
                 self.collector.add(atoms, Labels(step.energy, step.forces, step.stress), self.keys)

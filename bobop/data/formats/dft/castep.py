@@ -7,10 +7,12 @@ from typing import ClassVar
 import numpy as np
 
 from bobop.data import units
-from bobop.data.collector import Collector, atom_count, atomic_number
-from bobop.data.formats.dft._steps import UNCONVERGED, RunReader, Step
+from bobop.data.collector import Collector, atom_count
+from bobop.data.elements import atomic_number
+from bobop.data.formats.dft._steps import CUT_SHORT, UNCONVERGED, RunReader, Step
 from bobop.data.labels import Array
 from bobop.data.text import BadFrame, fixed_width_numbers, number
+from bobop.errors import InputError
 
 _ENERGY = re.compile(
     r" *(Dispersion corrected )?[Ff]inal (free )?energy[^=]*= *(\S+?) *([A-Za-z][A-Za-z/]+) *$"
@@ -35,7 +37,7 @@ class _Output(RunReader):
         super().__init__(path, collector)
         self._size = 0
         self._fractions: Array | None = None  # None once the atoms have moved unprinted
-        self._energy_rank = 0
+        self._energy_rank = self._cutoffs_left = 0
         self._computing = self._forces_expected = self._repeating = False
 
     def handle(self, index: int, line: str) -> None:
@@ -51,6 +53,15 @@ class _Output(RunReader):
                 self._next_step()
                 self._fractions = None
             self._computing = True
+        elif match := re.search(r"finite basis set correction with +(\d+) cut-off", line):
+            self._cutoffs_left = int(match[1])
+        elif "Calculating total energy with cut-off" in line:
+            # Only the last of these is at the run's own cut-off.
+            self._cutoffs_left -= 1
+            self.step.excluded = CUT_SHORT if self._cutoffs_left > 0 else None
+            self.step.line, self._energy_rank = 0, 0
+        elif "Mixture   Fractional coordinates" in line:
+            raise InputError(f"line {index}: a site holds a mixture, which is no one element")
         elif re.search("minimisation did not converge|max. SCF cycles performed", line):
             self.step.excluded = UNCONVERGED
         elif re.search(r"Starting (MD iteration|phonon|finite displ)", line, re.IGNORECASE):
@@ -85,7 +96,9 @@ class _Output(RunReader):
             elements, fractions, _ = self._atom_rows("a position")
             if self._fractions is None or not np.array_equal(fractions, self._fractions):
                 self._next_step()
-            self.numbers, self._fractions = elements, fractions
+            kinds = list(dict.fromkeys(elements))
+            found = self.collector.elements(kinds, "")
+            self.numbers, self._fractions = [found[kinds.index(z)] for z in elements], fractions
 
     def _energy(self, index: int, match: re.Match[str]) -> None:
         # The forces are the gradient of the free energy, with any dispersion correction.

@@ -5,16 +5,18 @@ from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
-from ase.data import atomic_numbers
 from ase.units import create_units
 
-from bobop.data.collector import Collector, atom_count, atomic_number
-from bobop.data.formats.dft._steps import UNCONVERGED, RunReader, Step
+from bobop.data.collector import Collector, atom_count
+from bobop.data.elements import of_label, plain_symbol
+from bobop.data.formats.dft._steps import IN_A_FIELD, UNCONVERGED, RunReader, Step
 from bobop.data.labels import Array
 from bobop.data.text import BadFrame, excerpt, fixed_width_numbers, number, numbers
+from bobop.errors import InputError
 
 _UNITS = create_units("2006")  # as ASE's reader has them, so that the two can be mixed
 _BOHR, _RYDBERG = _UNITS["Bohr"], _UNITS["Ry"]
+_SPECIES = re.compile(r" +(\S+) +-?[\d.]+ +[\d.]+ +(\w*) *\(")
 
 
 def read(path: Path, collector: Collector) -> None:
@@ -34,12 +36,30 @@ class _Output(RunReader):
         self._alat = 0.0
         self._computing = False  # an SCF cycle has begun for this step
         self._forces_expected = self._ended = False
+        self._start_run()
+
+    def _start_run(self) -> None:
+        self._species: dict[str, int | None] = {}
+        self._threshold = np.inf
+        self._is_hybrid = False
+        self._spoilt: str | None = None  # why none of the run's steps is a label
+        self._partial_stress: str | None = None
 
     def handle(self, index: int, line: str) -> None:
         if line.startswith("!") and "total energy" in line:
-            # The last one counts: a hybrid functional prints one for each outer iteration.
-            self.step.line, self.step.excluded = index, None
+            # A hybrid functional's first energy is semilocal, and only its last is converged.
+            unfinished = self._is_hybrid and not line.startswith("!!")
+            self.step.line, self.step.excluded = index, UNCONVERGED if unfinished else None
             self.step.energy = _RYDBERG * fixed_width_numbers(line, 1, "the energy", index).item()
+        elif "EXX self-consistency reached" in line:
+            self.step.excluded = None
+        elif "EXX: now go back" in line:
+            self._is_hybrid, self.step.excluded = True, UNCONVERGED
+        elif match := re.match(r" +estimated scf accuracy +< +([\d.E+-]+) Ry", line):
+            # With scf_must_converge off, pw.x claims convergence when it runs out of iterations.
+            accuracy = number(match[1], "the accuracy", index)
+            if self.step.line and not self._is_hybrid and accuracy > 1.1 * self._threshold + 1e-8:
+                self.step.excluded = UNCONVERGED
         elif "Self-consistent Calculation" in line:
             self._computing, self._ended = True, False
         elif "convergence NOT achieved" in line:
@@ -55,12 +75,53 @@ class _Output(RunReader):
         elif "JOB DONE" in line:
             self._ended = True
         else:
+            self._settings(index, line)
+
+    def _settings(self, index: int, line: str) -> None:
+        if match := re.match(r" +(?:scf )?convergence threshold += +([\d.E+-]+) *$", line):
+            self._threshold = number(match[1], "the threshold", index)
+        elif match := re.match(r" +EXX-fraction += +(\S+)", line):
+            self._is_hybrid = number(match[1], "the EXX fraction", index) > 0
+        elif match := re.match(r" +E field amplitude \[Ha a.u.\]: *(\S+)", line):
+            # A dipole correction alone has none.
+            self._spoilt = IN_A_FIELD if number(match[1], "the field", index) else self._spoilt
+        elif "Using Berry phase electric field" in line:
+            self._spoilt = IN_A_FIELD
+        elif "total charge of GC-SCF" in line or "FCP: Total Charge" in line:
+            self._spoilt = "at a fixed potential"
+        elif "Effective Screening Medium Method" in line or "running with the 2D cutoff" in line:
+            self._partial_stress = "stresses that cover only a slab's plane"
+        elif "atomic species   valence" in line:
+            self._species = {}
+            while match := _SPECIES.match(self.take(1)[0][1]):
+                # Old potentials give two letters of a name, such as "ox". A mixture of two
+                # potentials ("Xx") is no element, whatever its label.
+                is_mixed = match[2].lower() == "xx"
+                self._species[match[1]] = plain_symbol(match[2]) or (
+                    None if is_mixed else of_label(match[1])
+                )
+        else:
             self._geometry(index, line)
+
+    def _elements(self, labels: list[str], line: int) -> list[int]:
+        """The pseudopotential's own element counts, since a label is the user's to choose."""
+        known = self._species or {label: of_label(label) for label in labels}
+        if unlisted := set(labels) - set(known):
+            raise BadFrame(f"the species {excerpt(min(unlisted))} is not in the run's header", line)
+        doubtful = ", ".join(repr(label) for label, found in known.items() if not found)
+        try:
+            found = self.collector.elements(
+                list(known.values()), f"the element of {doubtful} is unclear"
+            )
+        except InputError as error:
+            raise InputError(f"line {line}: {error}") from None
+        return [found[list(known).index(label)] for label in labels]
 
     def _geometry(self, index: int, line: str) -> None:
         if "Program PWSCF" in line and "starts" in line:
             self.end()
             self.step, self._forces_expected = Step(), False
+            self._start_run()
         elif "number of atoms/cell" in line:
             self._size = atom_count(line.partition("=")[2].strip(), index)
         elif match := re.search(r"celldm\(1\)= *(\S+)", line):
@@ -71,7 +132,9 @@ class _Output(RunReader):
         elif re.search(r"positions \((alat|a_0) units\)", line):
             self._next_step()
             rows = self.take(self._size)
-            self.numbers = [_element(text.split()[1:], k) for k, text in rows]
+            self.numbers = self._elements(
+                ["".join(text.split()[1:2]).partition("tau(")[0] for _, text in rows], index
+            )
             taus = [fixed_width_numbers(t.partition("=")[2], 3, "a position", k) for k, t in rows]
             self.step.positions = self._alat * np.array(taus)
         elif line.startswith("CELL_PARAMETERS"):
@@ -80,7 +143,7 @@ class _Output(RunReader):
         elif line.startswith("ATOMIC_POSITIONS") and self.cell is not None:
             self._next_step()
             rows = self.take(self._size)
-            self.numbers = [_element(text.split(), k) for k, text in rows]
+            self.numbers = self._elements(["".join(text.split()[:1]) for _, text in rows], index)
             values = np.array([numbers(t.split()[1:4], [3], "a position", k) for k, t in rows])
             crystal = "crystal" in line
             self.step.positions = (
@@ -99,6 +162,8 @@ class _Output(RunReader):
 
     def _next_step(self) -> None:
         if self.step.line or self.step.excluded:
+            self.step.excluded = self.step.excluded or self._spoilt
+            self.step.partial_stress = self._partial_stress
             self.finish_step()
         self._computing = False
 
@@ -107,12 +172,3 @@ class _Output(RunReader):
         if not self.step.excluded and self._computing and (not self.step.line or lacks_forces):
             self.abandon_step()
         self._next_step()
-
-
-def _element(words: list[str], line: int) -> int:
-    """A label is a symbol with anything after it: Fe1, C_h, Oup."""
-    label = words[0] if words else ""
-    for symbol in (label[:2].capitalize(), label[:1].upper()):
-        if symbol in atomic_numbers:
-            return atomic_number(symbol, line)
-    raise BadFrame(f"the label {excerpt(label)} does not start with an element", line)

@@ -1,5 +1,6 @@
 """VASP's vasprun.xml, read as a stream, so that a run cut short keeps its finished steps."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -8,42 +9,71 @@ from xml.etree.ElementTree import Element, ParseError, XMLPullParser
 import numpy as np
 from ase import Atoms, units
 
-from bobop.data.collector import Collector, atomic_number
+from bobop.data.collector import Collector
+from bobop.data.formats.dft import vasp
 from bobop.data.formats.dft._steps import CUT_SHORT, MACHINE_LEARNED, UNCONVERGED
 from bobop.data.labels import Array, Labels
 from bobop.data.text import BadFrame, fixed_width_numbers, number, numbered_lines
 from bobop.errors import InputError
 
 _KEYS = {"energy": "e_fr_energy", "forces": "forces", "stress": "stress"}
+_DECIMAL = re.compile(r"-?\d*\.\d+")
 _KILOBAR = 0.1 * units.GPa
 _LINE = "{bobop}line"  # an attribute that marks where each element ends
-_TRUNCATED_SYMBOLS = {"X": "Xe", "r": "Zr"}  # as some versions of VASP print them
 
 
 def read(path: Path, collector: Collector) -> None:
     numbers: list[int] = []
-    max_iterations = pressure = 0.0
+    tags, steps, held = vasp.Tags(), 0, None
     for element in _sections(path, collector):
         if element.tag == "atominfo":
-            names = (_text(row[0]) for row in element.findall("array[@name='atoms']/set/rc"))
-            numbers = [atomic_number(_TRUNCATED_SYMBOLS.get(name, name)) for name in names]
-        elif element.tag == "parameters":
-            max_iterations = _scalar(element, ".//i[@name='NELM']") or 0
-            pressure = _scalar(element, ".//i[@name='PSTRESS']") or 0
+            numbers = _numbers(element, collector)
+        elif element.tag in ("incar", "parameters"):
+            # A tag may come twice, and only its first value is the ground state's.
+            named = [
+                (e.get("name", ""), _text(e)) for e in element.iter() if e.get("name") in vasp.TAGS
+            ]
+            tags.values |= dict(reversed(named))
+        elif element.tag == "structure" and (
+            flags := element.findall("varray[@name='selective']/v")
+        ):
+            held = np.array([[word == "F" for word in _text(row).split()] for row in flags])
         elif element.tag in ("calculation", "energy"):
-            # Steps of the machine-learned force field have no electronic iterations, and most
-            # versions write them outside any <calculation>.
-            iterations = len(element.findall("scstep"))
             with collector.frame(_line(element)):
-                if iterations == 0:
-                    collector.leave_out(MACHINE_LEARNED)
-                elif 0 < max_iterations <= iterations:
-                    collector.leave_out(UNCONVERGED)
+                if fault := _fault(element, tags, steps):
+                    collector.leave_out(fault)
                 else:
-                    _add(element, numbers, pressure, collector)
+                    _add(element, numbers, tags, held, collector)
+            steps += 1
 
 
-def _add(step: Element, numbers: list[int], pressure: float, collector: Collector) -> None:
+def _numbers(info: Element, collector: Collector) -> list[int]:
+    atoms = [list(map(_text, row)) for row in info.findall("array[@name='atoms']/set/rc")]
+    kinds = [tuple(row[:2]) for row in atoms if row]
+    order = list(dict.fromkeys(kinds))
+    titles = [_text(row[-1]) for row in info.findall("array[@name='atomtypes']/set/rc") if len(row)]
+    found = vasp.elements([kind[0] for kind in order], titles, collector)
+    return [found[order.index(kind)] for kind in kinds]
+
+
+def _fault(step: Element, tags: vasp.Tags, earlier_steps: int) -> str | None:
+    # Steps of the machine-learned force field have no electronic iterations, and most versions
+    # write them outside any <calculation>.
+    if not (iterations := step.findall("scstep")):
+        return MACHINE_LEARNED
+    texts = [_text(e) for i in iterations for e in i.findall("energy/i[@name='e_fr_energy']")]
+    changes = np.abs(np.diff([float(t) if _DECIMAL.fullmatch(t) else np.nan for t in texts]))
+    if not tags.has_response:
+        return tags.fault(earlier_steps, len(iterations), changes[-1] if len(changes) else None)
+    # The response's iterations follow the ground state's, which end where they first converge.
+    own = changes[: max(int(tags.number("NELM", len(texts))) - 1, 0)]
+    stalled = len(own) and "EDIFF" in tags.values and not (own < 30 * tags.tolerance).any()
+    return tags.fault(earlier_steps, 0, None) or (UNCONVERGED if stalled else None)
+
+
+def _add(
+    step: Element, numbers: list[int], tags: vasp.Tags, held: Array | None, collector: Collector
+) -> None:
     cell = _rows(step, "structure/crystal/varray[@name='basis']", 3)
     fractions = _rows(step, "structure/varray[@name='positions']", len(numbers))
     if cell is None or fractions is None:
@@ -51,13 +81,19 @@ def _add(step: Element, numbers: list[int], pressure: float, collector: Collecto
     atoms = Atoms(numbers, fractions @ cell, cell=cell, pbc=True)
     energy = _scalar(step, "energy/i[@name='e_fr_energy']")
     stress = _rows(step, "varray[@name='stress']", 3)
+    if stress is not None and tags.partial_stress:
+        collector.leave_out_label(tags.partial_stress)
+        stress = None
+    tags.warn(collector)
     labels = Labels(
         # Here, unlike in the OUTCAR, the energy includes PSTRESS × volume.
-        None if energy is None else energy - pressure * _KILOBAR * atoms.cell.volume,
+        None if energy is None else energy - tags.number("PSTRESS") * _KILOBAR * atoms.cell.volume,
         _rows(step, "varray[@name='forces']", len(numbers)),
         None if stress is None else -_KILOBAR * stress,
     )
-    collector.add(atoms, labels, _KEYS)
+    collector.add(
+        atoms, labels, _KEYS, held if held is not None and len(held) == len(atoms) else None
+    )
 
 
 def _sections(path: Path, collector: Collector) -> Iterator[Element]:
