@@ -18,6 +18,8 @@ OPERATIONS = (2, 4)  # of a symmetric structure, the identity included
 ATTEMPTS = 200  # at placing each orbit, and then at a new cell
 GENERAL_SHARE = 0.8  # of the orbits; the rest are on special positions
 
+_SMALL_GROUPS = (*range(2, 47), *range(75, 83), *range(143, 147))  # the rest have more operations
+
 Symmetry = tuple[Array, Array]
 
 
@@ -41,26 +43,33 @@ def random_structures(
         seed: for the random numbers.
     """
     rng, numbers = np.random.default_rng(seed), Atoms(formula).numbers
+    volumes_drawn = rng.uniform(*volumes, count) * len(numbers)
+    return [draw_cell(numbers, symmetric, volume, spacing, rng) for volume in volumes_drawn]
+
+
+def draw_cell(
+    numbers: np.ndarray,
+    symmetric: bool,
+    volume: float,
+    spacing: float,
+    rng: np.random.Generator,
+    attempts: int = ATTEMPTS,
+) -> Atoms:
     groups = _small_groups() if symmetric else [(np.eye(3)[None], np.zeros((1, 3)))]
-    structures = []
-    for volume in rng.uniform(*volumes, count) * len(numbers):
-        tries = (
-            _fill(numbers, groups[rng.integers(len(groups))], volume, spacing, rng)
-            for _ in range(ATTEMPTS)
-        )
-        if (atoms := next(filter(None, tries), None)) is None:
-            raise InputError(
-                f"{formula} does not fit in {volume:.3g} Å³ with atoms {spacing} Å apart"
-            )
-        structures.append(atoms)
-    return structures
+    for _ in range(attempts):
+        if atoms := _fill(
+            numbers, groups[rng.integers(len(groups))], volume, spacing, rng, attempts
+        ):
+            return atoms
+    formula = Atoms(numbers).get_chemical_formula()
+    raise InputError(f"{formula} does not fit in {volume:.3g} Å³ with atoms {spacing} Å apart")
 
 
 @cache
 def _small_groups() -> list[Symmetry]:
     """The rotations and translations of each such group, in its primitive cell."""
     groups = []
-    for group in map(Spacegroup, range(2, 231)):
+    for group in map(Spacegroup, _SMALL_GROUPS):
         rotations, shifts = group.get_op()
         _, firsts = np.unique(rotations, axis=0, return_index=True)
         if OPERATIONS[0] <= len(firsts) <= OPERATIONS[1]:
@@ -103,13 +112,18 @@ def _orbit(symmetry: Symmetry, rng: np.random.Generator) -> Array:
 
 
 def _fill(
-    numbers: np.ndarray, symmetry: Symmetry, volume: float, spacing: float, rng: np.random.Generator
+    numbers: np.ndarray,
+    symmetry: Symmetry,
+    volume: float,
+    spacing: float,
+    rng: np.random.Generator,
+    attempts: int,
 ) -> Atoms | None:
     cell = _cell(symmetry[0], volume, rng)
     images = (np.indices((3, 3, 3)).reshape(3, -1).T - 1) @ cell
     placed, numbers = np.zeros((0, 3)), np.sort(numbers)
     for end in np.cumsum(np.unique(numbers, return_counts=True)[1]):
-        for _ in range(ATTEMPTS):
+        for _ in range(attempts):
             orbit = _orbit(symmetry, rng)
             if len(both := np.vstack([placed, orbit])) > end:
                 continue

@@ -5,7 +5,6 @@ and the time step follow from the material's cohesive energy and bond length alo
 """
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from ase import Atoms, units
@@ -16,7 +15,7 @@ from bobop.analysis.crystals import bare, scaled, shortest_bond
 from bobop.analysis.evaluation import Evaluate
 from bobop.analysis.holes.hull import Formula
 from bobop.analysis.relaxation import COLLAPSED_VOLUME, Relaxed, descend
-from bobop.analysis.search import random_structures
+from bobop.analysis.search import draw_cell
 from bobop.errors import InputError
 
 KINDS = ("heated", "pressed", "stretched", "mixed", "random")
@@ -97,15 +96,14 @@ def random_cell(material: Material, most_atoms: int, rng: np.random.Generator) -
     """Of whole formula units, and with a little symmetry half of the time."""
     size = len(material.formula)
     count = rng.integers(max(1, 4 // size), max(1, most_atoms // size) + 1)
-    symbols = Atoms(list(material.formula) * count).get_chemical_formula()
+    numbers = np.tile(material.formula, count)
     volume = material.volume * np.exp(rng.uniform(*np.log(VOLUMES)))
-    spacing = min(0.9 * material.bond, 0.72 * volume ** (1 / 3))
-    draw = partial(random_structures, symbols, 1, volumes=(volume, volume), spacing=spacing)
-    seed = int(rng.integers(2**31))
+    spacing = min(0.9 * material.bond, 0.7 * volume ** (1 / 3))
+    cell = (volume * len(numbers), spacing, rng, 10 + 2 * len(numbers))
     try:
-        return draw(symmetric=rng.random() < 0.5, seed=seed)[0]
-    except InputError:  # no such group has room for these atoms
-        return draw(seed=seed)[0]
+        return draw_cell(numbers, rng.random() < 0.5, *cell)
+    except InputError:  # no such group was found with room for these atoms
+        return draw_cell(numbers, False, *cell[:3])
 
 
 def run_trial(

@@ -15,7 +15,7 @@ from bobop.analysis.holes.hull import Formula, Lowest, fractions
 from bobop.analysis.molecules import is_isolated
 from bobop.data.labels import Array, Labels
 from bobop.training.data.examples import Batch
-from bobop.training.guards.penalty import pull, unlabelled
+from bobop.training.guards.penalty import penalty, pull, unlabelled
 
 COHESION_TOLERANCE = 0.04  # as a share of the cohesive energy
 # A dimer's energy in units of its depth, at some shares of its length: the least allowed at each.
@@ -34,6 +34,7 @@ class Cohesion:
 
     lone_energies: Array
     size: float  # a typical cohesive energy
+    composition: Array  # the data's mean
     assumed: dict[str, float]
 
     def slopes(self, batch: Batch, lone_energies: Array, shared_error: float) -> Array:
@@ -41,8 +42,15 @@ class Cohesion:
         shares = batch.weights[:, 0] / batch.weights[:, 0].sum() / batch.sizes
         counts = shares @ batch.element_counts(len(lone_energies))
         miss = counts @ (self.lone_energies - lone_energies) + shared_error
+        return shares * pull(*self._beyond_tolerance(miss))
+
+    def breach(self, lone_energies: Array) -> float:
+        miss = self.composition @ (self.lone_energies - lone_energies)
+        return penalty(*self._beyond_tolerance(miss))
+
+    def _beyond_tolerance(self, miss: Array) -> tuple[Array, float]:
         tolerance = COHESION_TOLERANCE * self.size
-        return shares * pull(miss - np.clip(miss, -tolerance, tolerance), 2 * tolerance)
+        return miss - np.clip(miss, -tolerance, tolerance), 2 * tolerance
 
 
 def estimated_cohesion(
@@ -70,7 +78,8 @@ def estimated_cohesion(
     lone[free] = np.linalg.lstsq(points[:, free] * counts[:, None], targets * counts, 1e-9)[0]
     commonest = sorted(estimates, key=lambda formula: -lowest[formula].frames)[:NAMED]
     assumed = {Atoms(f).get_chemical_formula("metal"): round(estimates[f], 2) for f in commonest}
-    return Cohesion(lone, float(np.average(list(estimates.values()), weights=counts)), assumed)
+    size = float(np.average(list(estimates.values()), weights=counts))
+    return Cohesion(lone, size, np.average(points, axis=0, weights=counts), assumed)
 
 
 def dimers_in(frames: Sequence[Atoms]) -> dict[tuple[int, int], float]:

@@ -1,6 +1,5 @@
 """The guards of one fit, and their share of each step's gradient."""
 
-import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,14 +13,14 @@ from bobop.training.data.examples import Batch, Examples
 from bobop.training.data.split import Split
 from bobop.training.guards import anchors
 from bobop.training.guards.hunt import Hunt, Suspect
-from bobop.training.guards.penalty import pull
+from bobop.training.guards.penalty import penalty, pull
 from bobop.training.optimiser.loss import Sums
 from bobop.training.optimiser.objective import Objective
 from bobop.training.settings import Settings
 
 # Each penalty's weight, as a share of the loss on the data.
-COHESION_WEIGHT, DIMER_WEIGHT, HOLE_WEIGHT = map(float, os.environ.get("GW", "0.3 0.1 0.1").split())
-INTERVAL = 3  # steps between two looks at the dimers and the suspects
+COHESION_WEIGHT, DIMER_WEIGHT, HOLE_WEIGHT = 2.0, 0.05, 0.03
+INTERVAL = 6  # steps between two looks at the dimers and the suspects
 SUSPECT_BONDS = 1200  # about as many as are looked at each time
 MAX_GROUNDS = 16
 
@@ -64,7 +63,7 @@ class Guards:
         """
         now = (sums.force_loss or sums.energy_loss) / sums.frames
         if np.isfinite(now):
-            self.loss = 0.98 * self.loss + 0.02 * min(now, 5 * self.loss) if self.loss else now
+            self.loss = 0.98 * self.loss + 0.02 * min(now, 2 * self.loss) if self.loss else now
         loss = self.loss
         by_frames, has_energies = np.zeros(len(batch.sizes)), batch.weights[:, 0].any()
         if self.cohesion and has_energies:
@@ -95,6 +94,19 @@ class Guards:
         if lift := slopes[:count] @ joined.sizes[:count]:
             by_frames -= lift * batch.weights[:, 0] / batch.weights[:, 0].sum() / batch.sizes
         return by_frames, pull_back(slopes) if slopes.any() else None
+
+    def breach(self) -> float:
+        """The sum of all the penalties, unweighted, for a model whose offsets are settled."""
+        total = self.cohesion.breach(self.objective.model.isolated_energies) if self.cohesion else 0
+        for group in range(len(self.dimers.groups)) if self.dimers else ():
+            assert self.dimers is not None
+            bonded = self.objective.energies(self.dimers.batch(group))[1]
+            total += penalty(*self.dimers.misses(group, bonded))
+        for suspect in self.hunt.suspects if self.hunt else ():
+            assert self.hunt is not None
+            energy = self.objective.energies(self.hunt.batch_of(suspect))[0] / len(suspect.atoms)
+            total += penalty(np.minimum(energy - self.hunt.floor(suspect), 0), suspect.scale)
+        return self.objective.team.largest(total)[0]
 
     def _suspects(self, turn: int) -> list[Suspect]:
         """The lowest, and others in turn."""

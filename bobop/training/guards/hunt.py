@@ -28,8 +28,8 @@ from bobop.training.guards.penalty import unlabelled
 # Work is in units of one bond's evaluation. These are what a training step, and a step of a trial,
 # cost beside their bonds.
 STEP_WORK, WORK_A_TRAINED_BOND, EVALUATION_WORK = 8000, 3.5, 400
-SHARE = 0.1  # of the training's work
-ROUND_WORK = 1.2e6
+SHARE = 0.07  # of the training's work
+ROUND_WORK = 8e5
 PERIOD = (0.1, 0.97)  # of the fit
 CHANCES = {"random": 0.5, "heated": 0.14, "pressed": 0.12, "stretched": 0.12, "mixed": 0.12}
 REVISITS = 0.35  # the share of trials that start from a suspect

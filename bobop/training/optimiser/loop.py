@@ -29,6 +29,7 @@ log = logging.getLogger("bobop")
 VALIDATION_STEPS = (100, 1000)  # once an epoch, within these bounds
 MAX_ROLLBACKS = 12
 CLEARLY_WORSE = 1.5  # a ratio of validation losses
+SLIGHT_BREACH = 0.5  # one guard's miss of its whole scale
 MAX_LOSS_JUMP = 30  # over the running mean, beyond which a batch's gradient is scaled down
 
 
@@ -204,12 +205,14 @@ class Loop:
         score = self._settle(last)
         if not score.loss() < CLEARLY_WORSE * self.best_loss:
             score = self._settle(self.best_values)
-        unsolved = objective.values.clone()
+        unsolved, breach = objective.values.clone(), self.guards.breach()
         work = SOLVE_SHARE * self.budget.frames_seen * self.train.bonds.mean()
         if solve_linear(objective, self.train, self.batch_bonds, work):
             self.constraints.keep()
             objective.sync()
-            if (solved := self.score()).loss() < score.loss():
+            # The solve knows the data alone, so it could reopen what the guards have closed.
+            solved, is_safe = self.score(), self.guards.breach() <= breach + SLIGHT_BREACH
+            if solved.loss() < score.loss() and is_safe:
                 score = solved
             else:
                 objective.set_values(unsolved)
