@@ -35,7 +35,9 @@ def collisions(frames: Sequence[Atoms], seed: int) -> Iterator[Atoms]:
 
 def _can_collide(atoms: Atoms) -> bool:
     """A molecule in a periodic box serves, if it is whole and clear of its images."""
-    return {"energy", "forces"} <= set(Labels.of(atoms).present) and is_isolated(atoms, REACH)
+    labels = Labels.of(atoms)
+    is_complete = {"energy", "forces"} <= set(labels.present) and labels.known is None
+    return is_complete and is_isolated(atoms, REACH)
 
 
 def _collide(first: Atoms, second: Atoms, rng: np.random.Generator) -> Atoms:

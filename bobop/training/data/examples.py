@@ -40,6 +40,7 @@ class Batch:
         weights: [frames, 3], the factors on each frame's mean square errors of energy per atom,
             force components and stress components.
         labelled: [frames, 3], 1 where the frame has that label.
+        known: [atoms, 3], true for each force component that is a label.
     """
 
     species: Indices
@@ -53,6 +54,7 @@ class Batch:
     stress: Array
     weights: Array
     labelled: Array
+    known: NDArray[np.bool_]
 
     @classmethod
     def of_frame(
@@ -68,7 +70,7 @@ class Batch:
         weights = labelled * [label_weight(atoms, name) for name in LABELS]
         weights *= [energy_weight, 1.0, stress_weight * (volume / size) ** 2]
         weights *= settings.config_type_weights.get(config_type(atoms), 1.0)
-        species, bonds = species_of(atoms, elements), find_bonds(atoms, cutoff)
+        species, bonds, known = species_of(atoms, elements), find_bonds(atoms, cutoff), labels.known
         return cls(
             species=species.astype(np.int32),
             degrees=np.bincount(bonds.centre, minlength=size).astype(np.int32),
@@ -81,6 +83,7 @@ class Batch:
             stress=np.zeros((1, 3, 3)) if labels.stress is None else labels.stress[None],
             weights=weights[None],
             labelled=labelled[None],
+            known=np.full((size, 3), labels.forces is not None if known is None else known),
         )
 
     @classmethod

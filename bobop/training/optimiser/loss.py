@@ -8,7 +8,8 @@ import numpy as np
 from bobop.data.labels import Array
 from bobop.training.data.examples import Batch
 
-SHEAR_TOLERANCE = 0.03  # eV, of a virial component an atom
+# eV, of a virial component an atom: the shears', and on the diagonal the normal stresses'.
+TOLERANCES = np.where(np.eye(3), 2.0, 0.03)
 
 
 class Totals(NamedTuple):
@@ -30,17 +31,18 @@ class Emphasis(NamedTuple):
 def errors_of(batch: Batch, predicted: Totals) -> Totals:
     """The energy's is for each atom."""
     energy = (predicted.energy - batch.energy) / batch.sizes
-    return Totals(energy, predicted.forces - batch.forces, predicted.stress - batch.stress)
+    forces = (predicted.forces - batch.forces) * batch.known
+    return Totals(energy, forces, predicted.stress - batch.stress)
 
 
 def _in_tolerances(batch: Batch, errors: Totals) -> Array:
-    """Shear errors count as squares while small, and as logarithms beyond the tolerance.
+    """Stress errors count as squares while small, and as logarithms beyond the tolerance.
 
     Codes order the three shears differently, so files often have them exchanged, and a model that
-    bends to meet those loses its energies. Normal stresses stay squares, which converge far faster.
+    bends to meet those loses its energies. Squares converge far faster, so the tolerance of normal
+    stresses is wide: it only keeps a wrong unit from ruining the forces too.
     """
-    scales = batch.volumes / batch.sizes / SHEAR_TOLERANCE
-    return errors.stress * scales[:, None, None] * (1 - np.eye(3))
+    return errors.stress * (batch.volumes / batch.sizes)[:, None, None] / TOLERANCES
 
 
 def stress_slopes(batch: Batch, errors: Totals) -> Array:
@@ -79,7 +81,7 @@ class Sums(NamedTuple):
             labelled[0] @ energy,
             labelled[0].sum(),
             labelled[1] @ forces,
-            3 * labelled[1] @ sizes,
+            float(batch.known.sum()),
         )
 
     @property

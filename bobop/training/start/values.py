@@ -64,7 +64,7 @@ def fit_data(
 
 def _force_scale(sample: Batch) -> float:
     """The root mean square force in eV/Å, or 1 if the data say nothing of it."""
-    forces = sample.forces[sample.labelled[sample.structure, 1] > 0]
+    forces = sample.forces[sample.known]
     scale = float(np.sqrt(np.mean(forces**2))) if forces.size else 0.0
     return scale if scale > 1e-3 else 1.0
 
