@@ -1,7 +1,5 @@
 """A calculator's errors on labelled frames."""
 
-import itertools
-import logging
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,10 +12,6 @@ from ase.calculators.calculator import BaseCalculator
 from bobop.data.labels import Array, Labels, config_type, for_each
 from bobop.support.terminal import table
 
-log = logging.getLogger("bobop")
-
-CLEARLY_CLOSER = 9  # a ratio of mean square errors
-MIN_FRAMES = 5
 # Each label's name in the results, its unit, and the factor from eV and Å.
 _REPORTED = {
     "energy": ("energy", "meV/atom", 1000.0),
@@ -39,6 +33,8 @@ class Comparison:
         errors = (predicted - np.asarray(reference)) * _REPORTED[label][2]
         if label == "stress":
             return errors[np.triu_indices(3)]
+        if label == "forces" and (known := Labels.of(self.atoms).known) is not None:
+            return errors[known]
         return np.ravel(errors / len(self.atoms) if label == "energy" else errors)
 
 
@@ -80,34 +76,6 @@ def worst(comparisons: Sequence[Comparison], count: int) -> list[Comparison]:
         return max(((own[key] or 0.0) / scale for key, scale in scales.items()), default=0.0)
 
     return sorted(comparisons, key=badness, reverse=True)[:count]
-
-
-def warn_of_misordered_shears(comparisons: Sequence[Comparison]) -> None:
-    """Names the groups whose shear stresses match the predictions far better in another order."""
-    names, places, groups = ("yz", "xz", "xy"), ([1, 0, 0], [2, 2, 1]), defaultdict(list)
-    for comparison in comparisons:
-        pair = Labels.of(comparison.atoms).stress, comparison.predicted.stress
-        if pair[0] is not None and pair[1] is not None:
-            groups[config_type(comparison.atoms)].append([pair[0][places], pair[1][places]])
-    for group, pairs in sorted(groups.items()):
-        labels, predicted = np.transpose(pairs, (1, 2, 0))
-        misses = {
-            order: np.mean((labels[list(order)] - predicted) ** 2)
-            for order in itertools.permutations(range(3))
-        }
-        best = min(misses, key=misses.__getitem__)
-        # The floor leaves out cells whose shears are zero but for rounding.
-        limit = CLEARLY_CLOSER * (misses[best] + (0.01 * units.GPa) ** 2)
-        if len(pairs) >= MIN_FRAMES and misses[0, 1, 2] > limit:
-            log.warning(
-                "in config_type %r, the stresses labelled %s look like %s: so read, they are "
-                "%.2f GPa from the model's, not %.2f; check the order of the data's components",
-                group,
-                " ".join(names[k] for k in best),
-                " ".join(names),
-                np.sqrt(misses[best]) / units.GPa,
-                np.sqrt(misses[0, 1, 2]) / units.GPa,
-            )
 
 
 def error_table(title: str, rows: Sequence[tuple[str, dict[str, Any]]]) -> str:

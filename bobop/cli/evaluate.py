@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import logging
 
 from bobop.cli import _options
 from bobop.errors import InputError
@@ -25,6 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from bobop.analysis import errors
+    from bobop.analysis.label_faults import label_faults
     from bobop.data.labels import SOURCE, Labels
     from bobop.data.writing import write_xyz
 
@@ -36,7 +38,8 @@ def run(arguments: argparse.Namespace) -> None:
     if not arguments.predictions and not any(Labels.of(atoms).present for atoms in frames):
         raise InputError(f"{', '.join(arguments.data)}: no frame has an energy, forces or a stress")
     comparisons = errors.compare(calculator, frames)
-    errors.warn_of_misordered_shears(comparisons)
+    for fault in label_faults(comparisons):
+        logging.getLogger("bobop").warning("%s", fault)
     if arguments.predictions:
         write_xyz(arguments.predictions, frames, [c.predicted for c in comparisons])
     listed = errors.worst(comparisons, arguments.worst) if arguments.worst else []

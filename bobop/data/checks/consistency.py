@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from ase import Atoms
 
+from bobop.data.checks.stresses import remedy
 from bobop.data.labels import Labels
 
 MAX_STEP = 0.5  # Å, for any atom
@@ -44,6 +45,7 @@ def contradictions(frames: Sequence[Atoms]) -> list[str]:
         f"the {name} contradict the energies: between {len(pairs)} pairs of near frames, the "
         f"energy changes by {factor:.3g} times what the {name} imply; check their "
         + ("unit" if factor > 0 else "sign" if abs(factor + 1) < 0.3 else "sign and unit")
+        + (f": {remedy(1 / factor)}" if name == "stresses" else "")
         for name, factor, error in zip(names, factors, errors, strict=True)
         if _is_implausible(factor, error, freedom)
     ]
@@ -94,6 +96,9 @@ def _works(start: Atoms, end: Atoms) -> Pair | None:
             stretch = BOND_LENGTH * np.abs(strain + strain.T).max() / 2
         steps = end.positions @ np.linalg.inv(cells[1]) - start.positions @ np.linalg.inv(cells[0])
         steps = (steps - np.round(steps) * start.pbc) @ middle
+    unknown = ~np.logical_and(*(True if k is None else k for k in (old.known, new.known)))
+    if np.abs(steps * unknown).max() > 1e-6:  # work was done by a force that is no label
+        return None
     moves = np.linalg.norm(steps - steps.mean(axis=0), axis=1)
     if moves.max() > MAX_STEP:
         return None

@@ -11,6 +11,8 @@ from ase.data import chemical_symbols, covalent_radii
 
 from bobop.bonds import find_bonds
 from bobop.data.checks.consistency import contradictions
+from bobop.data.checks.references import mixed_references
+from bobop.data.checks.stresses import absurd_stresses
 from bobop.data.collector import Findings
 from bobop.data.labels import LABELS, Labels, config_type, for_each, source_of
 from bobop.data.reading import left_out
@@ -50,12 +52,13 @@ def survey(frames: Sequence[Atoms], valid: Sequence[Atoms] = ()) -> Survey:
         formats=dict(dataset._files),
         keys={label: {k: n for (name, k), n in keys.items() if name == label} for label in LABELS},
         shortest_distances={_pair_name(pair): value for pair, (value, _) in distances.items()},
-        left_out=dict(dataset._left_out),
+        left_out=dict(dataset._left_out + dataset._labels_left_out),
         warnings=[
             *_repeats(frames, valid),
             *_close_contacts(distances),
             *_outliers(frames, np.flatnonzero(counts)),
-            *contradictions(frames),
+            *(contradictions(frames) or absurd_stresses(frames)),
+            *mixed_references(frames),
         ],
     )
 
