@@ -2,7 +2,6 @@
 
 import argparse
 import shlex
-import time
 from pathlib import Path
 
 from bobop.cli import _options
@@ -31,11 +30,11 @@ def run(arguments: argparse.Namespace) -> None:
     from bobop.analysis import cost, errors
     from bobop.calculator import BOBOPCalculator
     from bobop.model import load
-    from bobop.training.fitting import carry_out
+    from bobop.training import fit
+    from bobop.training.fitting import split_for
     from bobop.training.outputs.files import Outputs
-    from bobop.training.request import Request
     from bobop.training.settings import Settings
-    from bobop.training.start import Start, pruning
+    from bobop.training.start import pruning
 
     model = load(arguments.model)
     try:
@@ -55,18 +54,17 @@ def run(arguments: argparse.Namespace) -> None:
     Outputs(Path(arguments.output)).check(resume=False, force=arguments.force)
     frames, valid = _options.read_for_fit(arguments)
 
-    start = Start(pruning.prune(model, frames, after), initialize=False)
-    request = Request(
+    fit(
         frames,
-        valid,
-        options,
-        Path(arguments.output),
-        time.monotonic(),
-        start,
+        arguments.output,
+        model=pruning.prune(model, frames, after),
+        valid=valid,
+        initialize=False,
         force=arguments.force,
-        provenance={"command": shlex.join(["bobop", *arguments.words])},
+        command=shlex.join(["bobop", *arguments.words]),
+        **options,
     )
-    split = carry_out(request).split
+    split = split_for(frames, valid, Settings.of(options))
     judged = split.valid or split.train
     calculators = [BOBOPCalculator(path, threads=1) for path in (arguments.model, arguments.output)]
     names = [f"before, {before} channels", f"after, {after} channels"]
@@ -78,4 +76,3 @@ def run(arguments: argparse.Namespace) -> None:
         f"\none core: {slow:.2f} µs an atom and step before, {fast:.2f} after "
         f"({slow / fast:.2f} times as fast)"
     )
-    print(f"saved {arguments.output}")

@@ -2,14 +2,10 @@
 
 import argparse
 import shlex
-import time
-from pathlib import Path
-from typing import Any
 
 from bobop.cli import _options
 from bobop.model.architecture import PRESETS
 
-TABLE_ATOMS = 100_000  # the errors on a larger set are those of a sample
 _SETTINGS = (
     "preset",
     "max_time",
@@ -79,52 +75,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    started = time.monotonic()
-    from bobop.training.config import read_config
-    from bobop.training.settings import Settings
+    from bobop.data.options import ReadOptions
+    from bobop.training import fit
 
-    options = read_config(arguments.config) if arguments.config else {}
-    options |= {k: getattr(arguments, k) for k in _SETTINGS if getattr(arguments, k) is not None}
-    Settings.of(options)
     inputs = [*arguments.data, *(arguments.valid or []), *filter(None, [arguments.init])]
     _options.refuse_to_replace_input(arguments.output, inputs)
-    frames, valid = _options.read_for_fit(arguments)
-
-    from bobop.training.fitting import carry_out
-    from bobop.training.request import Request
-    from bobop.training.start import Start
-
-    request = Request(
-        frames,
-        valid,
-        options,
-        Path(arguments.output),
-        started,
-        Start.fine_tuning(arguments.init, options) if arguments.init else Start(),
+    fit(
+        arguments.data,
+        arguments.output,
+        init=arguments.init,
+        valid=arguments.valid,
+        config=arguments.config,
         resume=arguments.resume,
         force=arguments.force,
-        provenance={"command": shlex.join(["bobop", *arguments.words])},
+        command=shlex.join(["bobop", *arguments.words]),
+        **ReadOptions.among(vars(arguments)),
+        **{k: getattr(arguments, k) for k in _SETTINGS if getattr(arguments, k) is not None},
     )
-    outcome = carry_out(request)
-    if outcome.leads:
-        sets = {"training": outcome.split.train, "validation": outcome.split.valid}
-        _print_errors(outcome.models, sets, options.get("threads"))
-        print(f"\nsaved {arguments.output}")
-
-
-def _print_errors(models: list[Any], sets: dict[str, Any], threads: int | None) -> None:
-    import warnings
-
-    from bobop.analysis.errors import compare, group_table, warn_of_misordered_shears
-    from bobop.calculator import BOBOPCalculator
-    from bobop.training.data.sample import sample_indices
-
-    with warnings.catch_warnings(action="ignore"):  # the fit has said why it runs on torch
-        calculator = BOBOPCalculator(models, threads=threads, skin=0.0)
-    for title, frames in sets.items():
-        if frames:
-            sample = [frames[index] for index in sample_indices(frames, TABLE_ATOMS)]
-            title += " sample" * (len(sample) < len(frames))
-            comparisons = compare(calculator, sample)
-            print("\n" + group_table(title, comparisons))
-            warn_of_misordered_shears(comparisons)

@@ -1,10 +1,9 @@
 """Fitting a model to labelled structures."""
 
-import os
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 from bobop.errors import InputError
 from bobop.files import PathLike
@@ -12,6 +11,7 @@ from bobop.files import PathLike
 if TYPE_CHECKING:
     from ase import Atoms
 
+    from bobop.data.options import ReadOptions
     from bobop.model import BOBOP
 
 __all__ = ["fit"]
@@ -29,12 +29,13 @@ def fit(
     resume: bool = False,
     force: bool = False,
     progress: bool = True,
+    command: str | None = None,
     **settings: Any,
 ) -> "BOBOP | Any":
     """Fit a model, as `bobop train` does, and return it; with `committee=N`, a list of N.
 
     Args:
-        data: paths for `read_dataset`, or frames whose calculators hold the labels.
+        data: paths for `read_dataset`, or labelled frames, which get the same keys and checks.
         output: where to keep the model, with its log, learning curve and checkpoint beside it.
         model: a model to train in place. By default one is built from `preset`.
         init: a fitted model's file or name, to fine-tune. It gains any elements that it lacks.
@@ -45,15 +46,21 @@ def fit(
         resume: go on from the checkpoint beside `output`, if there is one.
         force: replace an existing model at `output`.
         progress: show the progress on standard error.
+        command: the command line to record in the model's provenance.
         **settings: such as preset="silicon", max_time="10m" or seed=1; see docs/training.md.
+            The options of `read_dataset`, such as energy_key="dft_energy", are taken too.
     """
     started = time.monotonic()
+    from bobop.data.options import ReadOptions
     from bobop.training.config import read_config
     from bobop.training.fitting import carry_out
     from bobop.training.request import Request
+    from bobop.training.settings import Settings
     from bobop.training.start import Start
 
+    reading = ReadOptions(**{name: settings.pop(name) for name in ReadOptions.among(settings)})
     options = (read_config(config) if config is not None else {}) | settings
+    Settings.of(options)  # before the data are read, which may take long
     if model is not None and init is not None:
         raise InputError("give either model or init")
     if model is not None and ({"preset", "architecture"} & set(options)):
@@ -64,21 +71,19 @@ def fit(
         initialize = model is None or "fit" not in model.provenance
     start = Start(model, initialize) if init is None else Start.fine_tuning(init, options)
     path = None if output is None else Path(output)
-    frames = _frames(data, path)
-    held = None if valid is None else _frames(valid, path)
-    request = Request(frames, held, options, path, started, start, resume, force, progress)
-    models = carry_out(request).models
+    frames = _frames(data, reading, path)
+    held = None if valid is None else _frames(valid, reading, path)
+    origin = {} if command is None else {"command": command}
+    request = Request(frames, held, options, path, started, start, resume, force, progress, origin)
+    models = carry_out(request)
     return models[0] if len(models) == 1 else models
 
 
-def _frames(data: Any, output: Path | None) -> "Sequence[Atoms]":
-    from ase import Atoms
-
-    from bobop.data.collector import ReadOptions
+def _frames(data: Any, options: "ReadOptions", output: Path | None) -> "Sequence[Atoms]":
+    """What memory cannot hold is cached beside the output."""
+    from bobop.data.collector import SpooledDataset
     from bobop.data.reading import read_spooled
 
-    items: Any = [data] if isinstance(data, str | os.PathLike | Atoms) else data
-    items = items if isinstance(items, Sequence) else list(items)
-    if len(items) and all(isinstance(item, Atoms) for item in items):
-        return cast("Sequence[Atoms]", items)
-    return read_spooled(items, ReadOptions(), output.parent if output else None)
+    if isinstance(data, SpooledDataset):
+        return data
+    return read_spooled(data, options, output.parent if output else None)

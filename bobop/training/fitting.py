@@ -4,7 +4,10 @@ import copy
 import dataclasses
 import logging
 import time
-from dataclasses import dataclass
+from collections.abc import Sequence
+from typing import Any
+
+from ase import Atoms
 
 from bobop.data.checks.survey import describe, survey
 from bobop.errors import InputError
@@ -16,49 +19,56 @@ from bobop.training.data.split import Split, split_frames
 from bobop.training.optimiser.team import Team, joined_team
 from bobop.training.outputs.files import Outputs
 from bobop.training.request import Request
+from bobop.training.review import review
 from bobop.training.run import Task, run_fit
 from bobop.training.settings import Settings
 
 log = logging.getLogger("bobop")
 
 
-@dataclass(frozen=True)
-class Outcome:
-    models: list[BOBOP]
-    split: Split
-    leads: bool  # false in the processes of a team that should stay silent
-
-
-def carry_out(request: Request) -> Outcome:
+def carry_out(request: Request) -> list[BOBOP]:
     settings = Settings.of(request.options)
     outputs = None if request.output is None else Outputs(request.output)
     with joined_team(settings.device) as team:
         if settings.committee > 1:
-            return _fit_committee(request, settings, outputs, team)
-        resumed = outputs.check(request.resume, request.force) if outputs else None
-        if resumed is not None:
-            settings = Settings.resumed(resumed.settings, request.options)
-        task = _task(request, settings, team)
-        model = run_fit(task, settings, request.start, outputs, resumed, request.started)
-        return Outcome([model], task.split, team.leads)
+            task, models = _fit_committee(request, settings, outputs, team)
+        else:
+            resumed = outputs.check(request.resume, request.force) if outputs else None
+            if resumed is not None:
+                settings = Settings.resumed(resumed.settings, request.options)
+            task = _task(request, settings, team, resumed and resumed.record["data"])
+            models = [run_fit(task, settings, request.start, outputs, resumed, request.started)]
+        if team.leads:
+            review(models, task.split, settings.threads, time.monotonic() - request.started)
+            if outputs is not None:
+                log.info("saved %s", outputs.model)
+        return models
 
 
-def _task(request: Request, settings: Settings, team: Team) -> Task:
+def _task(request: Request, settings: Settings, team: Team, begun_with: str | None) -> Task:
+    """`begun_with` is the key of the split that a resumed fit has."""
     found = survey(request.frames, request.valid or ())
     if team.leads:
         log.info("%s", headed_lines(describe(found)))
         for warning in found.warnings:
             log.warning("%s", warning)
+    split = split_for(request.frames, request.valid, settings)
+    if begun_with is not None and begun_with != split.key():
+        split = split_for(request.frames, request.valid, settings, pooled=False)
+    return Task(request, found, split, {"data": split.key(), "labels": split.labels_key()}, team)
+
+
+def split_for(
+    frames: Sequence[Atoms], valid: Sequence[Atoms] | None, settings: Settings, pooled: bool = True
+) -> Split:
     seed = settings.seed if settings.split_seed is None else settings.split_seed
-    split = split_frames(
-        request.frames, request.valid, settings.valid_fraction, seed, settings.isolated_energies
-    )
-    return Task(request, found, split, split.key(), team)
+    fraction, energies = settings.valid_fraction, settings.isolated_energies
+    return split_frames(frames, valid, fraction, seed, energies, pooled)
 
 
 def _fit_committee(
     request: Request, settings: Settings, outputs: Outputs | None, team: Team
-) -> Outcome:
+) -> tuple[Task, list[BOBOP]]:
     """Members are fitted in turn, each as a model of its own, so that any can be resumed."""
     count = settings.committee
     places = [outputs.member(index) if outputs else None for index in range(count)]
@@ -67,7 +77,8 @@ def _fit_committee(
     for place in places:
         if place is not None and not request.resume:
             place.check(resume=False, force=request.force)
-    task = _task(request, settings, team)
+    begun = _earlier_fit(places[0]) if request.resume and places[0] else None
+    task = _task(request, settings, team, begun and begun.provenance["fit"]["data"])
     models: list[BOBOP] = []
     started, resuming = request.started, request.resume
     for index, place in enumerate(places):
@@ -86,17 +97,30 @@ def _fit_committee(
     if outputs is not None and team.leads:
         write_committee(outputs.model, [model._to_saved_file() for model in models])
     team.wait()
-    return Outcome(models, task.split, team.leads)
+    return task, models
+
+
+def _earlier_fit(place: Outputs) -> BOBOP | None:
+    try:
+        model = load(place.model) if place.model.is_file() else None
+    except InputError:
+        return None
+    fit: Any = model and model.provenance.get("fit")
+    return model if isinstance(fit, dict) and {"data", "settings"} <= set(fit) else None
 
 
 def _finished(place: Outputs, settings: Settings, task: Task) -> BOBOP | None:
     """The member, if an earlier run of this same fit completed it."""
-    if place.checkpoint.exists() or not place.model.is_file():
+    model = None if place.checkpoint.exists() else _earlier_fit(place)
+    if model is None or "result" not in (fit := model.provenance["fit"]):
         return None
     try:
-        model = load(place.model)
-        fit = model.provenance["fit"]
         Settings.resumed(fit["settings"], settings.plain())
-        return model if fit["data"] == task.data_key and "result" in fit else None
-    except (InputError, KeyError, TypeError):
+    except InputError:
         return None
+    if fit["data"] != task.keys["data"]:
+        return None
+    if task.request.force and fit.get("labels", task.keys["labels"]) != task.keys["labels"]:
+        return None
+    task.check_resumes(fit)
+    return model

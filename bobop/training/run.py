@@ -3,7 +3,9 @@
 import datetime
 import logging
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 
@@ -31,7 +33,7 @@ from bobop.training.start.values import describe_hooks
 log = logging.getLogger("bobop")
 
 SAVE_SECONDS = 30
-TRAINING_SHARE = 0.985  # of the time limit; the linear solve takes the rest
+TRAINING_SHARE = 0.975  # of the time limit; the linear solve and the verdict take the rest
 
 
 @dataclass(frozen=True)
@@ -41,8 +43,18 @@ class Task:
     request: Request
     survey: Survey
     split: Split
-    data_key: str
+    keys: dict[str, str]  # digests of the "data" and of their "labels"
     team: Team
+
+    def check_resumes(self, record: Mapping[str, Any]) -> None:
+        """`record` is that of a checkpoint, or of a finished fit. Old ones lack the labels'."""
+        if record["data"] != self.keys["data"]:
+            raise InputError("--resume needs the data that the fit began with, in the same order")
+        if record.get("labels", self.keys["labels"]) != self.keys["labels"]:
+            raise InputError(
+                "the data's labels or weights have changed since the fit began, so --resume cannot "
+                "go on; give the first data, or start afresh with --force"
+            )
 
 
 def run_fit(
@@ -54,8 +66,7 @@ def run_fit(
     started: float,
 ) -> BOBOP:
     if resumed is not None:
-        if resumed.record["data"] != task.data_key:
-            raise InputError("--resume needs the data that the fit began with, in the same order")
+        task.check_resumes(resumed.record)
         start = Start(resumed.model, initialize=False)
 
     preparing, cache = time.monotonic(), outputs.model.parent if outputs else None
@@ -95,7 +106,7 @@ def _record_origin(task: Task, settings: Settings, loop: Loop, fresh: bool) -> N
         "bobop": bobop.__version__,
         "date": datetime.date.today().isoformat(),
         "settings": settings.plain(),
-        "data": task.data_key,
+        **task.keys,
         "frames": {"train": len(task.split.train), "valid": len(task.split.valid)},
         "shortest_distances": task.survey.shortest_distances,
         "range": coverage(loop.train, len(task.split.train), model.elements),
@@ -115,7 +126,7 @@ def _train(task: Task, loop: Loop, outputs: Outputs | None, overhead: float) -> 
                     continue
                 (signal_number,) = team.largest(max(caught, default=0))
                 if team.leads and (signal_number or budget.seconds > saved + SAVE_SECONDS):
-                    _save_unfinished(loop, outputs, task.data_key)
+                    _save_unfinished(loop, outputs, task.keys)
                     saved = budget.seconds
                 if signal_number:
                     team.wait()
@@ -125,9 +136,9 @@ def _train(task: Task, loop: Loop, outputs: Outputs | None, overhead: float) -> 
         monitor.close()
 
 
-def _save_unfinished(loop: Loop, outputs: Outputs, data_key: str) -> None:
+def _save_unfinished(loop: Loop, outputs: Outputs, keys: dict[str, str]) -> None:
     objective = loop.objective
-    record = loop.record() | {"data": data_key}
+    record = loop.record() | keys
     Checkpoint(objective.model, record, loop.tensors()).write(outputs.checkpoint)
     current = objective.values.clone()
     if loop.history:

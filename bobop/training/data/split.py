@@ -11,7 +11,7 @@ from ase import Atoms
 
 from bobop.bonds import find_bonds
 from bobop.data.checks.survey import fingerprint
-from bobop.data.labels import Labels, config_type, for_each, source_of
+from bobop.data.labels import Labels, config_type, for_each, label_weight, source_of
 from bobop.errors import InputError
 from bobop.support.spool import Selection
 
@@ -19,6 +19,7 @@ from bobop.support.spool import Selection
 VALIDATION_SHARES = (0.05, 0.1)
 FEW_VALIDATION_FRAMES = 10
 MAX_VALIDATION_FRAMES = 500
+POOLED_SHARE = 0.1  # of the frames: small groups that hold this many are sampled as one
 LONE_ATOM_DISTANCE = 7.0  # Å to its nearest periodic image
 LONE_ATOM_TOLERANCE = 1e-3  # eV between two values for one element
 
@@ -34,6 +35,17 @@ class Split:
         digest = hashlib.sha1()
         for atoms in itertools.chain(self.train, self.valid):
             digest.update(fingerprint(atoms))
+        return digest.hexdigest()
+
+    def labels_key(self) -> str:
+        """Equal for the same labels and weights, to six digits."""
+        digest = hashlib.sha1(repr(sorted(self.isolated_energies.items())).encode())
+        for atoms in itertools.chain(self.train, self.valid):
+            labels = Labels.of(atoms)
+            digest.update(repr((labels.present, config_type(atoms))).encode())
+            for name in labels.present:
+                values = np.append(getattr(labels, name), label_weight(atoms, name))
+                digest.update(np.floor(values * 1e6 + 0.371).astype(np.int64).tobytes())
         return digest.hexdigest()
 
 
@@ -58,7 +70,9 @@ def split_frames(
     fraction: float | None,
     seed: int,
     given_energies: dict[str, float],
+    pooled: bool = True,
 ) -> Split:
+    """Without `pooled`, it is the split of a fit with a version 1 or 2 checkpoint."""
     for group in (frames, valid or []):
         list(for_each(group, _check_labels))
     lone = list(for_each(frames, is_lone_atom))
@@ -71,7 +85,7 @@ def split_frames(
         return Split(train, Selection(valid, bonded), energies)
     if fraction is None:
         fraction = float(np.clip(FEW_VALIDATION_FRAMES / len(train), *VALIDATION_SHARES))
-    held = _held_out(train, fraction, np.random.default_rng(seed))
+    held = _held_out(train, fraction, np.random.default_rng(seed), pooled)
     kept = Selection(train, (index for index in range(len(train)) if index not in held))
     return Split(kept, Selection(train, sorted(held)), energies)
 
@@ -94,7 +108,9 @@ def _lone_atom_energies(
     return {symbol: energy for symbol, (energy, _) in found.items()} | given
 
 
-def _held_out(frames: Sequence[Atoms], fraction: float, rng: np.random.Generator) -> set[int]:
+def _held_out(
+    frames: Sequence[Atoms], fraction: float, rng: np.random.Generator, pooled: bool
+) -> set[int]:
     """An even sample across groups and energies, that leaves every group something to train on."""
     groups, energies = defaultdict(list), []
     for index, atoms in enumerate(frames):
@@ -104,11 +120,25 @@ def _held_out(frames: Sequence[Atoms], fraction: float, rng: np.random.Generator
     for members in groups.values():
         members.sort(key=energies.__getitem__)
         candidates += members[1:-1]  # the extremes mark the range that the model is fitted on
-    if not candidates:  # every frame is a group of its own
+    small = [index for members in groups.values() if len(members) < 3 for index in members]
+    if pooled and len(small) >= POOLED_SHARE * len(frames):
+        candidates += _spare(frames, small)
+    elif not candidates:  # every frame is a group of its own
         candidates = [k for k in range(1, len(frames)) if _adds_no_element(frames, k)]
     count = min(round(fraction * len(frames)), MAX_VALIDATION_FRAMES, len(candidates))
     places = (np.arange(count) + rng.random()) * len(candidates) / max(count, 1)
     return {candidates[int(place)] for place in places}
+
+
+def _spare(frames: Sequence[Atoms], members: list[int]) -> list[int]:
+    """All but the first frame with each element."""
+    seen: set[int] = set()
+    spare = []
+    for index in members:
+        numbers = set(frames[index].numbers.tolist())
+        spare += [index] * (numbers <= seen)
+        seen |= numbers
+    return spare
 
 
 def _adds_no_element(frames: Sequence[Atoms], index: int) -> bool:

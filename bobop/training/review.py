@@ -1,0 +1,32 @@
+"""What is said of a finished fit: its errors, its doubts of the labels, and a verdict."""
+
+import logging
+import warnings
+from collections.abc import Sequence
+
+from bobop.analysis.errors import compare, group_table
+from bobop.analysis.label_faults import label_faults
+from bobop.calculator import BOBOPCalculator
+from bobop.model import BOBOP
+from bobop.training.data.sample import sample_indices
+from bobop.training.data.split import Split
+
+log = logging.getLogger("bobop")
+
+TABLE_ATOMS = 100_000  # the errors on a larger set are those of a sample
+CHECKED_ATOMS = 10_000  # likewise, where no table is shown
+
+
+def review(models: Sequence[BOBOP], split: Split, threads: int | None, seconds: float) -> None:
+    """`seconds` is how long the fit took."""
+    with warnings.catch_warnings(action="ignore"):  # the fit has said why it runs on torch
+        calculator = BOBOPCalculator(list(models), threads=threads, skin=0.0)
+    atoms, compared = TABLE_ATOMS if log.isEnabledFor(logging.INFO) else CHECKED_ATOMS, []
+    for title, frames in (("training", split.train), ("validation", split.valid)):
+        if frames:
+            sample = [frames[index] for index in sample_indices(frames, atoms)]
+            compared += (comparisons := compare(calculator, sample))
+            title += " sample" * (len(sample) < len(frames))
+            log.info("\n%s", group_table(title, comparisons))
+    for fault in label_faults(compared):
+        log.warning("%s", fault)
