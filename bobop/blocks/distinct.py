@@ -5,6 +5,7 @@ from opt_einsum import contract
 from torch import Tensor
 
 from bobop.blocks._arguments import MAX_DEGREE, whole
+from bobop.blocks._explicit import Array, explicit_features
 from bobop.blocks.atom_basis import Environment
 from bobop.blocks.cartesian import CartesianBasis
 from bobop.blocks.symmetrizer import EdgeSymmetrizer
@@ -31,6 +32,9 @@ class DistinctSymmetrizer(EdgeSymmetrizer):
     def __init__(self, lmax: int, correct_self_interaction: bool = True) -> None:
         super().__init__(4, whole("lmax", lmax, 0, MAX_DEGREE // 2), correct_self_interaction)
         self.doubled = CartesianBasis(2 * lmax)
+
+    def explicit_sum(self, g: Array, directions: Array) -> Array:
+        return explicit_features(g, directions, self.powers, self.correct_self_interaction, True)
 
     def forward(self, environment: Environment) -> Tensor:
         weights = environment.angular.to_monomials(environment.edge_basis)[:, :, 0]

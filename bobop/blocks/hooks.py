@@ -92,6 +92,13 @@ class Hooks(Protocol):
     def bond_length(self, species: Tensor) -> float:
         """A pair head: the usual length of this pair's bond, which the certificate quotes."""
 
+    def explicit_sum(self, g: Any, directions: Any) -> Any:
+        """A symmetrizer: one bond's features by their definition, for `bobop.testing`.
+
+        The numpy arrays are gₙ(k), [neighbours, nmax], and the unit vectors to the neighbours.
+        Row 0 is the bond itself. The result is [radial, angular].
+        """
+
 
 _ABOUT_FORWARD = ("linear_parameters", "order_bound", "energy_bound", "value_bounds")
 

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from bobop.blocks import _monomials
 from bobop.blocks._arguments import checked_lmax, whole
+from bobop.blocks._explicit import Array, explicit_features
 from bobop.blocks.atom_basis import Environment
 from bobop.errors import InputError
 from bobop.registry import register
@@ -65,6 +66,9 @@ class EdgeSymmetrizer(nn.Module):
 
     def feature_shape(self, nmax: int) -> tuple[int, int]:
         return nmax ** (self.order - 2), len(self.powers)
+
+    def explicit_sum(self, g: Array, directions: Array) -> Array:
+        return explicit_features(g, directions, self.powers, self.correct_self_interaction, False)
 
     def forward(self, environment: Environment) -> Tensor:
         angular = environment.angular

@@ -13,7 +13,7 @@ from ase import Atoms
 
 from bobop.model import BOBOP
 from bobop.testing.derivatives import check_cutoff_smoothness, check_forces, check_stress
-from bobop.testing.features import check_features
+from bobop.testing.features import SkippedCheck, check_features
 from bobop.testing.limits import check_bond_order_limits, check_dimer, check_finite
 from bobop.testing.structures import sample_structures
 from bobop.testing.symmetries import (
@@ -24,6 +24,7 @@ from bobop.testing.symmetries import (
 )
 
 __all__ = [
+    "SkippedCheck",
     "check_bond_order_limits",
     "check_cell_doubling",
     "check_cutoff_smoothness",
@@ -52,6 +53,8 @@ _ON_A_STRUCTURE: tuple[Callable[[BOBOP, Atoms], None], ...] = (
 
 def check_model(model: BOBOP, structures: Iterable[Atoms] | None = None) -> None:
     """Run every check, and raise one AssertionError that lists all that fail.
+
+    A check that cannot be made on one of the blocks says so, in a `SkippedCheck` warning.
 
     Args:
         model: the model to check.
