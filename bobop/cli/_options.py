@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from bobop.data.collector import Dataset
     from bobop.data.options import ReadOptions
 
+UNSAFE = 3  # the exit status when the input is sound, but the model is not to be trusted
 DATA_HELP = "files, folders or globs of labelled structures"
 
 

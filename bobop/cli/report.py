@@ -1,6 +1,7 @@
 """Check whether a model stays physical far from its data, and write one page about it."""
 
 import argparse
+import json
 
 from bobop.cli import _options
 from bobop.files import check_writable, replacing
@@ -18,12 +19,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="the molecule or crystal to examine; default: chosen from DATA or the model",
     )
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    parser.add_argument(
+        "--strict", action="store_true", help=f"exit with status {_options.UNSAFE} if a check fails"
+    )
     _options.add_force(parser)
     _options.add_computing(parser, dtype="float64")
     _options.add_reading(parser)
 
 
-def run(arguments: argparse.Namespace) -> None:
+def run(arguments: argparse.Namespace) -> int:
+    from bobop.analysis.findings import Level
     from bobop.analysis.report import write_up
     from bobop.analysis.report.subject import Subject
     from bobop.data.structure import read_structure
@@ -41,8 +47,13 @@ def run(arguments: argparse.Namespace) -> None:
         dtype=arguments.dtype,
         threads=arguments.threads,
     )
-    verdict, page = write_up(subject)
+    report = write_up(subject)
     with replacing(arguments.output) as temporary:
-        temporary.write_text(page, encoding="utf-8", errors="backslashreplace")
-    print("\n".join(map(printable, verdict)))
-    print(f"\nsaved {arguments.output}")
+        temporary.write_text(report.page, encoding="utf-8", errors="backslashreplace")
+    if arguments.json:
+        names = {"model": arguments.model, "page": arguments.output}
+        print(json.dumps(names | report.plain(), indent=2))
+    else:
+        print("\n".join(map(printable, report.lines())))
+        print(f"\nsaved {arguments.output}")
+    return _options.UNSAFE if arguments.strict and report.level == Level.FAILED else 0

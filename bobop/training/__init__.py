@@ -45,7 +45,7 @@ def fit(
             done unless the model has been fitted before.
         resume: go on from the checkpoint beside `output`, if there is one.
         force: replace an existing model at `output`.
-        progress: show the progress on standard error.
+        progress: show the progress, and then a one-line verdict, on standard error.
         command: the command line to record in the model's provenance.
         **settings: such as preset="silicon", max_time="10m" or seed=1; see docs/training.md.
             The options of `read_dataset`, such as energy_key="dft_energy", are taken too.

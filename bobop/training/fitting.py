@@ -36,10 +36,11 @@ def carry_out(request: Request) -> list[BOBOP]:
             resumed = outputs.check(request.resume, request.force) if outputs else None
             if resumed is not None:
                 settings = Settings.resumed(resumed.settings, request.options)
-            task = _task(request, settings, team, resumed and resumed.record["data"])
+            task = _task(request, settings, team, resumed.record["data"] if resumed else None)
             models = [run_fit(task, settings, request.start, outputs, resumed, request.started)]
         if team.leads:
-            review(models, task.split, settings.threads, time.monotonic() - request.started)
+            seconds = time.monotonic() - request.started
+            review(models, task.split, settings.threads, seconds, request.progress)
             if outputs is not None:
                 log.info("saved %s", outputs.model)
         return models
@@ -78,7 +79,7 @@ def _fit_committee(
         if place is not None and not request.resume:
             place.check(resume=False, force=request.force)
     begun = _earlier_fit(places[0]) if request.resume and places[0] else None
-    task = _task(request, settings, team, begun and begun.provenance["fit"]["data"])
+    task = _task(request, settings, team, begun.provenance["fit"]["data"] if begun else None)
     models: list[BOBOP] = []
     started, resuming = request.started, request.resume
     for index, place in enumerate(places):

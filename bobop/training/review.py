@@ -1,10 +1,12 @@
 """What is said of a finished fit: its errors, its doubts of the labels, and a verdict."""
 
 import logging
+import sys
 import warnings
 from collections.abc import Sequence
 
 from bobop.analysis.errors import compare, group_table
+from bobop.analysis.holes.verdict import quick_verdict
 from bobop.analysis.label_faults import label_faults
 from bobop.calculator import BOBOPCalculator
 from bobop.model import BOBOP
@@ -15,9 +17,12 @@ log = logging.getLogger("bobop")
 
 TABLE_ATOMS = 100_000  # the errors on a larger set are those of a sample
 CHECKED_ATOMS = 10_000  # likewise, where no table is shown
+VERDICT_SHARE, VERDICT_SECONDS = 0.012, 20.0  # of the fit's time, and at most
 
 
-def review(models: Sequence[BOBOP], split: Split, threads: int | None, seconds: float) -> None:
+def review(
+    models: Sequence[BOBOP], split: Split, threads: int | None, seconds: float, progress: bool
+) -> None:
     """`seconds` is how long the fit took."""
     with warnings.catch_warnings(action="ignore"):  # the fit has said why it runs on torch
         calculator = BOBOPCalculator(list(models), threads=threads, skin=0.0)
@@ -30,3 +35,12 @@ def review(models: Sequence[BOBOP], split: Split, threads: int | None, seconds: 
             log.info("\n%s", group_table(title, comparisons))
     for fault in label_faults(compared):
         log.warning("%s", fault)
+    if progress or log.isEnabledFor(logging.INFO):
+        with warnings.catch_warnings(action="ignore"):
+            calculator = BOBOPCalculator(list(models), threads=1, skin=0.6)
+        seconds = min(VERDICT_SHARE * seconds, VERDICT_SECONDS)
+        verdict = quick_verdict(calculator, models[0].provenance, split.train, seconds)
+        if log.isEnabledFor(logging.INFO):
+            log.info("\nverdict: %s", verdict.text)
+        else:
+            print(f"verdict: {verdict.text}", file=sys.stderr)

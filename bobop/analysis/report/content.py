@@ -4,23 +4,11 @@ import io
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from enum import IntEnum
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-
-class Level(IntEnum):
-    SKIPPED = 0
-    PASSED = 1
-    CAUTION = 2
-    FAILED = 3
-
-
-@dataclass(frozen=True)
-class Finding:
-    level: Level
-    text: str
+from bobop.analysis.findings import Finding, Level
 
 
 @dataclass(frozen=True)

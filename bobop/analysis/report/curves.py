@@ -7,11 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from bobop.analysis.curves import Curve, bond_order_curve, dimer, dimer_curve
-from bobop.analysis.report.content import Level, Picture, Section, panels
+from bobop.analysis.findings import Level, named
+from bobop.analysis.holes import against_tables
+from bobop.analysis.report.content import Picture, Section, panels
 from bobop.analysis.report.subject import Subject, mean_curve
 
 MAX_PANELS = 21
-MAX_NAMED = 6
 SPURIOUS_DEPTH = 0.025  # eV: kT at room temperature
 
 Span = tuple[float, float] | None
@@ -35,12 +36,6 @@ def draw(panel: Axes, curves: Sequence[Curve], seen: Span, **labels: str) -> Non
     panel.set(**labels)
 
 
-def _named(items: Sequence[str]) -> str:
-    return ", ".join(items[:MAX_NAMED]) + f" and {len(items) - MAX_NAMED} more" * (
-        len(items) > MAX_NAMED
-    )
-
-
 def judge(section: Section, kind: str, curves: Mapping[str, Sequence[Curve]]) -> None:
     """Repulsion is asked of every member, since each may be run alone."""
     means = {name: mean_curve(members) for name, members in curves.items()}
@@ -51,9 +46,9 @@ def judge(section: Section, kind: str, curves: Mapping[str, Sequence[Curve]]) ->
         for place, depth in curve.spurious_minima(SPURIOUS_DEPTH)
     ]
     if holes:
-        section.find(Level.FAILED, f"Compression lowers the energy of {kind}: {_named(holes)}.")
+        section.find(Level.FAILED, f"Compression lowers the energy of {kind}: {named(holes)}.")
     if wells:
-        section.find(Level.CAUTION, f"There are further minima for {kind}: {_named(wells)}.")
+        section.find(Level.CAUTION, f"There are further minima for {kind}: {named(wells)}.")
     if not holes and not wells:
         text = f"The curves of {kind} repel under compression, and have no spurious minimum."
         section.find(Level.PASSED, text)
@@ -67,7 +62,7 @@ def _has_hole(curve: Curve) -> bool:
 
 def _legend(subject: Subject) -> str:
     text = "Grey marks the nearest-neighbour distances in the training data. " * bool(
-        subject.seen()
+        subject.training.distances()
     )
     text += "The band is the committee's standard deviation. " * (len(subject.members) > 1)
     return text + f"Red marks a further minimum over {SPURIOUS_DEPTH} eV deep."
@@ -82,13 +77,21 @@ def dimers(subject: Subject) -> Section:
     }
     figure, axes = panels(min(len(curves), MAX_PANELS))
     for panel, (pair, members) in zip(axes, curves.items(), strict=False):
-        draw(panel, members, subject.seen(pair), title=pair, xlabel="distance, Å", ylabel="eV")
+        draw(
+            panel,
+            members,
+            subject.training.distances(pair),
+            title=pair,
+            xlabel="distance, Å",
+            ylabel="eV",
+        )
     found = Section("Dimers", [_legend(subject), Picture.of(figure, "Dimer energies")])
-    if not subject.knows_lone_atoms:
+    if not subject.training.knows_lone_atoms:
         found.parts.append(
             "The fit had no lone atom of some element, so the data do not fix the depths of these "
-            "curves, or any cohesive energy."
+            "curves, or any cohesive energy. `bobop info` says what the fit assumed for them."
         )
+    found.findings += against_tables.dimers(subject.calculator)
     judge(found, "dimers", curves)
     return found
 
@@ -99,7 +102,12 @@ def crystals(subject: Subject) -> Section | None:
     figure, axes = panels(len(curves))
     for panel, (name, members) in zip(axes, curves.items(), strict=True):
         draw(
-            panel, members, subject.seen(), title=name, xlabel="shortest bond, Å", ylabel="eV/atom"
+            panel,
+            members,
+            subject.training.distances(),
+            title=name,
+            xlabel="shortest bond, Å",
+            ylabel="eV/atom",
         )
     text = "Each structure is scaled evenly. " + _legend(subject)
     found = Section("Cohesive energy", [text, Picture.of(figure, "Cohesive energies")])
@@ -116,7 +124,7 @@ def bond_orders(subject: Subject) -> Section:
     for name, atoms in structures.items():
         distances = subject.distances(first, first)[:: 2 + len(atoms) // 50]
         panel.plot(distances, bond_order_curve(subject.calculator, atoms, distances), label=name)
-    if seen := subject.seen():
+    if seen := subject.training.distances():
         panel.axvspan(*seen, color="0.88", zorder=0)
     panel.set(xlabel="shortest bond, Å", ylabel="b")
     figure.legend(loc="outside right upper", frameon=False)

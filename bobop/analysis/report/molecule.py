@@ -4,11 +4,12 @@ import numpy as np
 from ase import Atoms
 from ase.data import atomic_numbers
 
+from bobop.analysis.findings import Level
 from bobop.analysis.molecules import bond_scan, covalent_bonds, dihedral_scan, far_side
 from bobop.analysis.properties.vibrations import normal_modes
 from bobop.analysis.relaxation import relax
 from bobop.analysis.report import curves
-from bobop.analysis.report.content import Level, Picture, Section, Table, panels
+from bobop.analysis.report.content import Picture, Section, Table, panels
 from bobop.analysis.report.subject import Subject
 
 MAX_DIHEDRALS = 3
@@ -61,7 +62,7 @@ def _scan_bonds(
     for panel, (kind, bond) in zip(axes, kinds.items(), strict=True):
         name, distances = _label(atoms, bond), subject.distances(*kind)
         scans[name] = [bond_scan(member, atoms, bond, distances) for member in subject.members]
-        seen = subject.seen("-".join(kind))
+        seen = subject.training.distances("-".join(kind))
         curves.draw(panel, scans[name], seen, title=name, xlabel="bond length, Å", ylabel="eV")
     found.parts += [
         f"{atoms.get_chemical_formula()} is pulled apart at one bond, with both sides rigid. "

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from html import escape
 
 import bobop
-from bobop.analysis.report.content import Finding, Level, Picture, Section, Table
+from bobop.analysis.findings import Finding, Level
+from bobop.analysis.report.content import Picture, Section, Table
 from bobop.support.terminal import printable
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

@@ -1,28 +1,27 @@
-"""The report's properties of the lowest crystal, and a short search for lower ones."""
+"""The report's properties of the lowest crystal, and how far it searches for lower ones."""
 
 import numpy as np
 from ase import Atoms
 
-from bobop.analysis.crystals import shortest_bond
+from bobop.analysis.findings import Level
 from bobop.analysis.properties.defects import surface_energy, vacancy_energy
 from bobop.analysis.properties.elasticity import elastic_constants
 from bobop.analysis.properties.vibrations import phonon_bands
-from bobop.analysis.report.content import Level, Picture, Section, Table, panels
-from bobop.analysis.report.subject import PROTOTYPES, Subject
-from bobop.analysis.search import random_structures, structure_search
+from bobop.analysis.report import holes
+from bobop.analysis.report.content import Picture, Section, Table, panels
+from bobop.analysis.report.subject import MAX_ATOMS, PROTOTYPES, Subject
 
-MAX_ATOMS = 40  # in a cell whose properties are computed
 CUBIC = ("diamond", "sc", "bcc", "fcc")
 FACES = ((1, 0, 0), (1, 1, 0), (1, 1, 1))
 IMAGINARY = -0.3  # THz
-SEARCHES = {"engine": 60, "torch": 6}
-LOWER_BY = 0.02  # eV/atom
+SEARCHES = {"engine": 200, "torch": 6}  # random cells, for each back end
 
 
-def section(subject: Subject) -> Section | None:
-    if not (solids := subject.relaxed_solids):
-        return None
+def section(subject: Subject) -> Section:
     found = Section("Properties")
+    if not (solids := subject.relaxed_solids):
+        found.find(Level.SKIPPED, "Elasticity and phonons were not tried, for want of a crystal.")
+        return found
     if collapsed := [name for name, relaxed in solids.items() if relaxed.collapsed]:
         found.find(Level.FAILED, f"These collapse when they are relaxed: {', '.join(collapsed)}.")
         return found
@@ -39,7 +38,10 @@ def section(subject: Subject) -> Section | None:
     own = [name for name in solids if name not in PROTOTYPES]
     name = own[0] if own else next(name for name in solids if name != "graphene")
     if len(atoms := solids[name].atoms) > MAX_ATOMS:
-        text = f"Elasticity and phonons need a cell of {MAX_ATOMS} atoms at most: use --structure."
+        text = (
+            f"Elasticity and phonons were not tried: {name} has no primitive cell of {MAX_ATOMS} "
+            "atoms or fewer. Give a crystal with --structure."
+        )
         found.find(Level.SKIPPED, text)
     else:
         _examine(found, subject, name, atoms)
@@ -76,32 +78,5 @@ def _examine(found: Section, subject: Subject, name: str, atoms: Atoms) -> None:
         found.find(Level.PASSED, f"Relaxed {name} is stable to phonons and strains.")
 
 
-def search(subject: Subject) -> Section | None:
-    solids = subject.relaxed_solids
-    if not set(solids) & set(PROTOTYPES) or any(relaxed.collapsed for relaxed in solids.values()):
-        return None
-    name, lowest = next(iter(solids.items()))
-    bond, count = shortest_bond(lowest.atoms), SEARCHES[subject.calculator.backend]
-    volumes, formula = (0.9 * bond**3, 2.3 * bond**3), f"{subject.elements[0]}8"
-    starts = random_structures(formula, count, volumes=volumes, spacing=0.72 * bond)
-    ends = list(structure_search(subject.calculator, starts))
-    found = Section("Random structures")
-    if collapsed := sum(end.collapsed for end in ends):
-        found.find(Level.FAILED, f"{collapsed} of {count} random structures collapse when relaxed.")
-        return found
-    energies = np.array([end.energy / 8 for end in ends]) - lowest.energy / len(lowest.atoms)
-    figure, (panel,) = panels(1, width=5)
-    panel.plot([end.atoms.get_volume() / 8 for end in ends], energies, ".")
-    panel.axhline(0, color="black", linewidth=0.6)
-    panel.set(xlabel="Å³/atom", ylabel=f"eV/atom above {name}")
-    text = f"{count} random cells of eight atoms, each relaxed"
-    found.parts += [f"{text}.", Picture.of(figure, "Energies and volumes of relaxed structures")]
-    if energies.min() < -LOWER_BY:
-        found.find(
-            Level.CAUTION, f"Of {text}, one lies {-energies.min():.2f} eV/atom below {name}."
-        )
-    else:
-        found.find(
-            Level.PASSED, f"Of {text}, none collapses or lies over {LOWER_BY} eV/atom below {name}."
-        )
-    return found
+def search(subject: Subject) -> Section:
+    return holes.section(subject, SEARCHES[subject.calculator.backend])

@@ -12,8 +12,9 @@ from ase.collections import g2
 from ase.data import atomic_numbers, covalent_radii
 from ase.formula import Formula
 
-from bobop.analysis.crystals import bare, crystal
+from bobop.analysis.crystals import bare, crystal, primitive_cell
 from bobop.analysis.curves import Curve, cohesive_curve
+from bobop.analysis.holes.targets import Training
 from bobop.analysis.molecules import largest_molecule
 from bobop.analysis.relaxation import Relaxed, relax
 from bobop.bonds import species_of
@@ -24,6 +25,7 @@ from bobop.storage import ModelFile, read_members
 PROTOTYPES = ("diamond", "sc", "bcc", "fcc", "hcp", "graphene")
 SHORTEST_SHARE = 0.4  # of a bond's length, down to which curves are followed
 POINTS = 120
+MAX_ATOMS = 40  # in a cell whose properties are computed
 
 
 @dataclass(frozen=True)
@@ -56,24 +58,9 @@ class Subject:
     def elements(self) -> list[str]:
         return sorted(self.calculator.elements, key=atomic_numbers.__getitem__)
 
-    def _recorded(self, *keys: str) -> Any:
-        found: Any = self.files[0].provenance
-        for key in ("fit", *keys):
-            found = found.get(key) if isinstance(found, dict) else None
-        return found
-
-    @property
-    def knows_lone_atoms(self) -> bool:
-        return self._recorded("isolated_energies_fitted") == []
-
-    def seen(self, pair: str | None = None) -> tuple[float, float] | None:
-        """The training data's distances to a nearest neighbour: of one pair, or of any."""
-        try:
-            spans = self._recorded("range", "nearest_neighbours")
-            ends = np.array([spans[pair]] if pair else list(spans.values()), dtype=float)
-            return float(ends.min()), float(ends.max())
-        except (AttributeError, LookupError, TypeError, ValueError):
-            return None
+    @cached_property
+    def training(self) -> Training:
+        return Training(self.calculator, self.files[0].provenance)
 
     def distances(self, *symbols: str) -> Array:
         """From well inside a bond of these two elements to beyond the cutoff."""
@@ -99,7 +86,7 @@ class Subject:
         if len(self.elements) == 1:
             return None
         try:
-            wanted = Formula(self._recorded("range", "formulas")[0]).reduce()[0].count()
+            wanted = Formula(self.training.recorded("range", "formulas")[0]).reduce()[0].count()
         except (LookupError, TypeError, ValueError):
             return None
         isomers = [a for a in g2 if a.symbols.formula.reduce()[0].count() == wanted]
@@ -113,7 +100,7 @@ class Subject:
         if len(self.elements) == 1 and self.molecule is None:
             found = {name: crystal(self.elements[0], name) for name in PROTOTYPES}
         if example is not None and example.pbc.all() and (self.given is not None or not found):
-            found[example.get_chemical_formula()] = example
+            found[example.get_chemical_formula("metal", empirical=True)] = example
         return found
 
     @cached_property
@@ -134,8 +121,20 @@ class Subject:
             if name in PROTOTYPES:
                 curve = mean_curve(self.cohesive_curves[name])
                 atoms = crystal(self.elements[0], name, curve.coordinates[curve.energies.argmin()])
+            else:
+                atoms = self._primitive(atoms)
             found[name] = relax(self.calculator, atoms, cell=True, fmax=1e-4, steps=500)
         return dict(sorted(found.items(), key=lambda item: item[1].energy / len(item[1].atoms)))
+
+    def _primitive(self, atoms: Atoms) -> Atoms:
+        """A frame is usually a warm supercell, which shows its symmetry only once it is relaxed."""
+        relaxed = relax(self.calculator, atoms, cell=True, fmax=2e-3, steps=400)
+        if relaxed.collapsed:
+            return atoms
+        for tolerance in (0.05, 0.15, 0.35):  # Å; the last overlooks a distortion's domains
+            if len(found := primitive_cell(relaxed.atoms, tolerance)) <= MAX_ATOMS:
+                return found
+        return relaxed.atoms
 
 
 def mean_curve(curves: Sequence[Curve]) -> Curve:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from bobop.analysis.holes.ground import grounds_of
 from bobop.analysis.holes.hull import lowest_frames
+from bobop.analysis.holes.targets import formula_name
 from bobop.data.labels import Array
 from bobop.training.data.examples import Batch, Examples
 from bobop.training.data.split import Split
@@ -144,4 +145,9 @@ class Guards:
             }
         if self.hunt:
             found["hunt"] = {"trials": self.hunt.trials, "holes": self.hunt.holes}
+        if self.hunt and self.hunt.rounds:
+            found["hunt"]["ground_energies"] = {
+                formula_name(formula): round(energy, 4)
+                for formula, energy in self.hunt.ground_energies().items()
+            }
         return found

@@ -90,10 +90,10 @@ class Hunt:
 
     def _build_hull(self) -> None:
         """Over the relaxed frames, so that the true ground state of hot data is no hole."""
-        relaxed = {
-            g.formula: g.energy - gain for g, gain in zip(self.grounds, self.gains, strict=True)
-        }
-        self.hull = Hull(self._lowest | relaxed)
+        self.hull = Hull(self._lowest | self.ground_energies())
+
+    def ground_energies(self) -> dict[Formula, float]:
+        return {g.formula: g.energy - x for g, x in zip(self.grounds, self.gains, strict=True)}
 
     def record(self) -> dict[str, Any]:
         counts = [self.allowance, self.rounds, self.trials, self.holes]
