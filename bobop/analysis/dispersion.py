@@ -51,7 +51,7 @@ def with_dispersion(
     return _Corrected([calculator, _D3(method, functional)])
 
 
-class _Corrected(SumCalculator, Calculator):  # type: ignore[misc]
+class _Corrected(SumCalculator, Calculator):
     """ASE's sum, with the rest of a calculator's methods, and a model's further properties."""
 
     def __init__(self, calcs: Sequence[BaseCalculator]) -> None:
@@ -146,7 +146,7 @@ class _D3(_Correction):
         model = DispersionModel(atoms.numbers, *lengths, atoms.pbc)
         found, shares = model.get_dispersion(damping, grad=True), np.ones(1)
         if per_atom:
-            own = sum(model.get_pairwise_dispersion(damping).values()).sum(axis=1)
+            own = np.sum(list(model.get_pairwise_dispersion(damping).values()), axis=(0, 2))
             shares = own / own.sum() if own.sum() else np.full(len(own), 1 / len(own))
         forces, shares = -found["gradient"] * units.Hartree / units.Bohr, shares * units.Hartree
         return shares * found["energy"], forces, shares[:, None, None] * found["virial"]

@@ -1,6 +1,6 @@
 """Molecular dynamics in the three usual ensembles, on ASE's integrators."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -123,16 +123,22 @@ def integrator(
 
 
 def samples(
-    dynamics: MolecularDynamics, steps: int, interval: int, count: int | None = None
+    dynamics: MolecularDynamics,
+    steps: int,
+    interval: int,
+    count: int | None = None,
+    stops: Callable[[Atoms, int], bool] | None = None,
 ) -> Iterator[Sample]:
     """Run, yielding at the start, after each `interval` steps, and at the end.
 
     The temperature is over `count` degrees of freedom, or else over those that are left.
+    `stops` is asked at each step, and may make it the last.
     """
     atoms = dynamics.atoms
     count = freedoms(atoms) if count is None else count
     for _ in dynamics.irun(steps):
-        if dynamics.nsteps % interval and dynamics.nsteps != steps:
+        stopped = stops is not None and stops(atoms, dynamics.nsteps)
+        if dynamics.nsteps % interval and dynamics.nsteps != steps and not stopped:
             continue
         potential = atoms.get_potential_energy()
         total = potential + atoms.get_kinetic_energy()
@@ -151,6 +157,8 @@ def samples(
             pressure=None if stress is None else -stress[:3].mean() / units.GPa,
             volume=atoms.get_volume() if periodic else None,
         )
+        if stopped:
+            return
 
 
 def energy_drift(history: list[Sample]) -> float:

@@ -10,6 +10,7 @@ from ase import Atoms, units
 from ase.calculators.calculator import BaseCalculator
 
 from bobop.data.labels import Array, Labels, config_type, for_each
+from bobop.engine.grade import TRUSTED
 from bobop.support.terminal import table
 
 # Each label's name in the results, its unit, and the factor from eV and Å.
@@ -24,6 +25,7 @@ _REPORTED = {
 class Comparison:
     atoms: Atoms
     predicted: Labels
+    grades: Array | None = None
 
     def errors(self, label: str) -> Array:
         """Each component's error, in the reported unit; none if the frame lacks the label."""
@@ -38,13 +40,17 @@ class Comparison:
         return np.ravel(errors / len(self.atoms) if label == "energy" else errors)
 
 
-def compare(calculator: BaseCalculator, frames: Sequence[Atoms]) -> list[Comparison]:
+def compare(
+    calculator: BaseCalculator, frames: Sequence[Atoms], graded: bool = False
+) -> list[Comparison]:
     def predict(frame: Atoms) -> Comparison:
         atoms = Atoms(frame.numbers, frame.positions, cell=frame.cell, pbc=frame.pbc)
         atoms.calc = calculator
+        grades = calculator.get_property("grades", atoms) if graded else None
         periodic = atoms.pbc.any() and atoms.cell.rank == 3
         stress = atoms.get_stress(voigt=False) if periodic else None
-        return Comparison(frame, Labels(atoms.get_potential_energy(), atoms.get_forces(), stress))
+        predicted = Labels(atoms.get_potential_energy(), atoms.get_forces(), stress)
+        return Comparison(frame, predicted, grades)
 
     return list(for_each(frames, predict))
 
@@ -56,6 +62,9 @@ def statistics(comparisons: Sequence[Comparison]) -> dict[str, Any]:
         errors = np.concatenate([comparison.errors(label) for comparison in comparisons])
         result[f"{name}_rmse"] = float(np.sqrt(np.mean(errors**2))) if errors.size else None
         result[f"{name}_mae"] = float(np.mean(np.abs(errors))) if errors.size else None
+    if grades := [c.grades.max(initial=0) for c in comparisons if c.grades is not None]:
+        result["max_grade"] = float(max(grades))
+        result["frames_over_grade_2"] = int(np.greater(grades, TRUSTED).sum())
     return result
 
 

@@ -1,4 +1,4 @@
-"""Choosing the frames to label next: those that a committee is unsure of, and unlike each other."""
+"""Choosing the frames to label next: those that a model is unsure of, and unlike each other."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,19 +18,37 @@ _WIDTH = 0.2  # Å
 
 @dataclass(frozen=True)
 class Doubt:
-    """A committee's standard deviations: eV/atom, and eV/Å on the atom where it is largest."""
+    """Of one frame. What the calculator cannot give is None.
 
-    energy: float
-    force: float
+    Attributes:
+        energy: a committee's standard deviation, in eV/atom.
+        force: likewise in eV/Å, on the atom where it is largest.
+        atom: that atom, or without a committee the one with the largest grade.
+        grade: the largest extrapolation grade.
+    """
+
+    energy: float | None
+    force: float | None
     atom: int
+    grade: float | None = None
+
+    @property
+    def size(self) -> float:
+        return (self.grade if self.force is None else self.force) or 0.0
 
 
-def doubts(committee: BOBOPCalculator, frames: Sequence[Atoms]) -> list[Doubt]:
+def doubts(calculator: BOBOPCalculator, frames: Sequence[Atoms]) -> list[Doubt]:
+    graded = "grades" in calculator.implemented_properties
+
     def doubt(atoms: Atoms) -> Doubt:
-        committee.calculate(atoms)
-        spread = np.linalg.norm(committee.results["forces_std"], axis=1)
-        energy = float(committee.results["energy_std"]) / len(atoms)
-        return Doubt(energy, float(spread.max()), int(spread.argmax()))
+        calculator.calculate(atoms, ["grades"] * graded)
+        results = calculator.results
+        grade = float(results["grades"].max()) if graded else None
+        if calculator.members < 2:
+            return Doubt(None, None, int(results["grades"].argmax()), grade)
+        spread = np.linalg.norm(results["forces_std"], axis=1)
+        energy = float(results["energy_std"]) / len(atoms)
+        return Doubt(energy, float(spread.max()), int(spread.argmax()), grade)
 
     return list(for_each(frames, doubt))
 
@@ -38,17 +56,17 @@ def doubts(committee: BOBOPCalculator, frames: Sequence[Atoms]) -> list[Doubt]:
 def select(
     frames: Sequence[Atoms], found: Sequence[Doubt], count: int, elements: Sequence[str]
 ) -> list[int]:
-    """Each pick maximises the force's spread times the distance from the picks so far.
+    """Each pick maximises the doubt times the distance from the picks so far.
 
     Frames that repeat a pick are never taken, so there may be fewer than `count`.
     """
-    ranked = np.argsort([-doubt.force for doubt in found], kind="stable").tolist()
+    ranked = np.argsort([-doubt.size for doubt in found], kind="stable").tolist()
     picks: list[int] = []
     points: list[Array] = []
     for start in range(0, len(ranked), CANDIDATES_A_PICK * count):
         pool = ranked[start : start + CANDIDATES_A_PICK * count]
         places = np.array([_descriptor(frames[k], found[k].atom, elements) for k in pool])
-        spreads = np.array([found[k].force for k in pool]) + 1e-12
+        spreads = np.array([found[k].size for k in pool]) + 1e-12
         gaps = np.full(len(pool), 1e100)
         for point in points:
             gaps = np.minimum(gaps, np.linalg.norm(places - point, axis=1))

@@ -15,6 +15,7 @@ from bobop.cli import (
     compress,
     convert,
     evaluate,
+    grade,
     info,
     lammps_plugin,
     md,
@@ -32,6 +33,7 @@ _COMMANDS = {
     "report": report,
     "md": md,
     "select": select,
+    "grade": grade,
     "bonds": bonds,
     "convert": convert,
     "compress": compress,
@@ -86,7 +88,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments.words = words
     try:
         with _messages():
-            arguments.run(arguments)
+            status = arguments.run(arguments)
         sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as `head`, has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -98,4 +100,4 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as stop:
         print("bobop: stopped" + (f"; {stop}" if str(stop) else ""), file=sys.stderr)
         return 128 + getattr(stop, "signal_number", 2)
-    return 0
+    return status or 0

@@ -37,11 +37,13 @@ def run(arguments: argparse.Namespace) -> None:
     frames = _options.read(arguments.data, arguments)
     if not arguments.predictions and not any(Labels.of(atoms).present for atoms in frames):
         raise InputError(f"{', '.join(arguments.data)}: no frame has an energy, forces or a stress")
-    comparisons = errors.compare(calculator, frames)
+    graded = "grades" in calculator.implemented_properties
+    comparisons = errors.compare(calculator, frames, graded)
     for fault in label_faults(comparisons):
         logging.getLogger("bobop").warning("%s", fault)
     if arguments.predictions:
-        write_xyz(arguments.predictions, frames, [c.predicted for c in comparisons])
+        grades = [c.grades for c in comparisons]
+        write_xyz(arguments.predictions, frames, [c.predicted for c in comparisons], grades)
     listed = errors.worst(comparisons, arguments.worst) if arguments.worst else []
     worst = [(c.atoms.info[SOURCE], errors.statistics([c])) for c in listed]
 
@@ -53,5 +55,11 @@ def run(arguments: argparse.Namespace) -> None:
         print(json.dumps(result, indent=2))
         return
     print(errors.group_table("config_type", comparisons))
+    if graded:
+        found = errors.statistics(comparisons)
+        print(
+            f"\ngrades reach {found['max_grade']:.2f}; {found['frames_over_grade_2']} of "
+            f"{len(frames)} frames have an atom over 2, which is far from the training data"
+        )
     if worst:
         print("\n" + errors.error_table("worst frames", worst))

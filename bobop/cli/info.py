@@ -58,6 +58,7 @@ def _show_model(name: str, as_json: bool) -> None:
             "format_version": file.version,
             "file": str(shipped.locate(name)),
             "members": len(members),
+            "has_grade": file.has_grade,
             "elements": file.elements,
             "parameters": parameter_count(file),
             "isolated_energies": energies,
@@ -71,6 +72,10 @@ def _show_model(name: str, as_json: bool) -> None:
     rows += [
         *describe_file(file),
         ("lone atoms", ", ".join(f"{name} {value:.4f} eV" for name, value in energies.items())),
+        (
+            "grade",
+            "yes" if file.has_grade else "none; add one with `bobop grade MODEL DATA -o OUT`",
+        ),
         ("runs on", runs_on),
         ("file", f"{shipped.locate(name)}, format version {file.version}"),
     ]

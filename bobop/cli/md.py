@@ -56,15 +56,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--repeat", type=ranged(int, 1), nargs=3, metavar="N", help="run a supercell of STRUCTURE"
     )
     parser.add_argument("--seed", type=ranged(int, 0), default=0, metavar="N", help="default: 0")
+    parser.add_argument(
+        "--max-grade",
+        type=ranged(float, 0, above=True),
+        metavar="GRADE",
+        help=f"stop, with exit status {_options.UNSAFE}, once an atom's grade is above this",
+    )
     _options.add_type_map(parser)
     _options.add_force(parser)
     _options.add_computing(parser, dtype="float32")
 
 
-def run(arguments: argparse.Namespace) -> None:
+def run(arguments: argparse.Namespace) -> int:
     import numpy as np
 
     from bobop.analysis import dynamics
+    from bobop.analysis.watch import GradeWatch
     from bobop.data.structure import read_structure
 
     if arguments.pressure is not None and arguments.ensemble != "npt":
@@ -75,6 +82,11 @@ def run(arguments: argparse.Namespace) -> None:
     calculator = _options.calculator(arguments)
     atoms = read_structure(arguments.structure, arguments.repeat, arguments.type_map)
     atoms.calc = calculator
+    atoms.arrays.pop("grades", None)  # an earlier run's
+    try:
+        watch = GradeWatch(calculator, arguments.max_grade)
+    except InputError as error:
+        raise InputError(f"{arguments.model}: {error}") from error
 
     rng = np.random.default_rng(arguments.seed)
     temperature = DEFAULT_TEMPERATURE if arguments.temperature is None else arguments.temperature
@@ -95,19 +107,26 @@ def run(arguments: argparse.Namespace) -> None:
     headings = ["time/ps", "Epot/eV/atom", "Etot/eV/atom", "T/K"] + ["P/GPa", "V/Å³"] * all(
         atoms.pbc
     )
+    headings += ["grade"] * watch.is_on
     print("#     step" + "".join(f"{heading:>15}" for heading in headings))
     history, started = [], time.perf_counter()
     is_kept = arguments.ensemble == "nve" and not is_drawn
     count = dynamics.freedoms_as_given(atoms) if is_kept else None
     with _trajectory(arguments.output) as write:
-        for sample in dynamics.samples(integrator, arguments.steps, arguments.interval, count):
+        run = dynamics.samples(integrator, arguments.steps, arguments.interval, count, watch.stops)
+        for sample in run:
             history.append(sample)
-            print(_row(sample), flush=True)
+            grade = f"{watch.look(atoms, sample.step):15.2f}" if watch.is_on else ""
+            print(_row(sample) + grade, flush=True)
             write(atoms)
+    if watch.stopped:
+        print(f"# stopped by --max-grade {arguments.max_grade:g}: {watch.stopped}")
+        return _options.UNSAFE
     cost = 1e6 * (time.perf_counter() - started) / (arguments.steps * len(atoms))
     print(f"# {cost:.1f} µs an atom and step")
     if arguments.ensemble == "nve":
         print(f"# energy drift {dynamics.energy_drift(history):.2g} meV/atom/ps")
+    return 0
 
 
 def _row(sample: "Sample") -> str:

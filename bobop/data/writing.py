@@ -8,14 +8,17 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from bobop.data.labels import KNOWN, SOURCE, Labels
+from bobop.data.labels import KNOWN, SOURCE, Array, Labels
 from bobop.files import PathLike, replacing
 
 PREDICTION_PREFIX = "bobop_"
 
 
 def write_xyz(
-    path: PathLike, frames: Sequence[Atoms], predictions: Sequence[Labels] | None = None
+    path: PathLike,
+    frames: Sequence[Atoms],
+    predictions: Sequence[Labels] | None = None,
+    grades: Sequence[Array | None] | None = None,
 ) -> None:
     """Labels go under energy, forces and stress, and predictions under bobop_energy and so on."""
     with replacing(path) as temporary, temporary.open("w", encoding="utf-8") as file:
@@ -23,10 +26,10 @@ def write_xyz(
             named = {"": Labels.of(atoms)}
             if predictions is not None:
                 named[PREDICTION_PREFIX] = predictions[index]
-            file.writelines(_lines(atoms, named))
+            file.writelines(_lines(atoms, named, grades[index] if grades else None))
 
 
-def _lines(atoms: Atoms, named: dict[str, Labels]) -> Iterable[str]:
+def _lines(atoms: Atoms, named: dict[str, Labels], grades: Array | None) -> Iterable[str]:
     columns = {"pos": atoms.positions}
     values: dict[str, Any] = {"Lattice": atoms.cell.array} if atoms.cell.any() else {}
     values["Properties"] = None  # keeps its place until the columns are known
@@ -34,6 +37,9 @@ def _lines(atoms: Atoms, named: dict[str, Labels]) -> Iterable[str]:
         for name in labels.present:
             (columns if name == "forces" else values)[prefix + name] = getattr(labels, name)
     values["Properties"] = "species:S:1" + "".join(f":{name}:R:3" for name in columns)
+    if grades is not None:
+        columns["grades"] = grades[:, None]
+        values["Properties"] += f":{PREDICTION_PREFIX}grades:R:1"
     if (known := named[""].known) is not None:
         values["Properties"] += f":{KNOWN}:L:3"
     values["pbc"] = " ".join("T" if flag else "F" for flag in atoms.pbc)

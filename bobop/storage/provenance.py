@@ -5,6 +5,7 @@ from typing import Any
 
 Rows = list[tuple[str, str]]
 _UNSHOWN = ("preset", "checkpoint")
+_MAX_DIMERS = 15
 
 
 def validation_errors(entry: dict[str, Any]) -> str:
@@ -41,11 +42,33 @@ def _fit_rows(fit: dict[str, Any]) -> Rows:
     rows += [("command", fit["command"])] if "command" in fit else []
     seen = ", ".join(f"{pair} {value:.2f} Å" for pair, value in fit["shortest_distances"].items())
     rows += [("shortest", seen), *(_range_rows(fit["range"]) if "range" in fit else [])]
+    rows += _guard_rows(fit)
     if result is None:
         return [*rows, ("state", "the fit was not finished")]
     where = f"{frames['valid']} validation frames" if frames["valid"] else "the training frames"
     errors = f"{validation_errors(result)} on {where}, after {result['seconds']:.0f} s"
     return [*rows, ("RMSE", errors)]
+
+
+def _guard_rows(fit: dict[str, Any]) -> Rows:
+    """What the fit assumed where the data were silent, and what it hunted."""
+    anchors, hunt, rows = fit.get("anchors", {}), fit.get("hunt"), []
+    if energies := anchors.get("cohesive_energies"):
+        listed = ", ".join(f"{name} {value:.2f}" for name, value in energies.items())
+        rows.append(("assumed", f"cohesive energies of {listed} eV/atom, from tables"))
+    if dimers := anchors.get("dimers"):
+        items = [
+            f"{pair} {known['depth']:.2f} eV at {known['length']:.2f} Å"
+            + " (estimated)" * (not known["measured"])
+            for pair, known in dimers.items()
+        ]
+        more = f", and {len(items) - _MAX_DIMERS} more (see --json)" * (len(items) > _MAX_DIMERS)
+        rows.append(("assumed", f"dimers of about {', '.join(items[:_MAX_DIMERS])}{more}"))
+    if not anchors:
+        rows.append(("assumed", "nothing from tables"))
+    if hunt:
+        rows.append(("hunt", f"{hunt['trials']} trials; {hunt['holes']} low structures pushed up"))
+    return rows
 
 
 def _range_rows(seen: dict[str, Any]) -> Rows:

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from ase import Atoms
 
+from bobop.blocks.hooks import hook
 from bobop.graph import Graph
 from bobop.model import BOBOP
 from bobop.testing._compare import exact_copy, require_close
@@ -34,7 +35,7 @@ def check_features(model: BOBOP, atoms: Atoms, seed: int = 0) -> None:
     directions = (graph.vectors / lengths[:, None]).numpy()
     bonds = np.random.default_rng(seed).permutation(len(lengths))[:BONDS_CHECKED]
     for block, features in zip(exact.symmetrizers, exact.features(graph), strict=True):
-        if not hasattr(block, "explicit_sum"):
+        if (explicit_sum := hook(block, "explicit_sum")) is None:
             warnings.warn(
                 f"check_features skipped {type(block).__name__}, which has no explicit_sum method",
                 SkippedCheck,
@@ -44,5 +45,5 @@ def check_features(model: BOBOP, atoms: Atoms, seed: int = 0) -> None:
         for bond in bonds:
             own = np.flatnonzero(graph.centre == graph.centre[bond])
             order = [bond, *own[own != bond]]
-            sums = block.explicit_sum(weights[order] * as_bond[bond].numpy(), directions[order])
+            sums = explicit_sum(weights[order] * as_bond[bond].numpy(), directions[order])
             require_close(f"a {block.order}-body feature", features[bond].numpy(), np.asarray(sums))

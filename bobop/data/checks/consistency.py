@@ -96,9 +96,9 @@ def _works(start: Atoms, end: Atoms) -> Pair | None:
             stretch = BOND_LENGTH * np.abs(strain + strain.T).max() / 2
         steps = end.positions @ np.linalg.inv(cells[1]) - start.positions @ np.linalg.inv(cells[0])
         steps = (steps - np.round(steps) * start.pbc) @ middle
-    unknown = ~np.logical_and(*(True if k is None else k for k in (old.known, new.known)))
-    if np.abs(steps * unknown).max() > 1e-6:  # work was done by a force that is no label
-        return None
+    masks = (known for known in (old.known, new.known) if known is not None)
+    if any(np.abs(steps * ~known).max() > 1e-6 for known in masks):
+        return None  # work was done by a force that is no label
     moves = np.linalg.norm(steps - steps.mean(axis=0), axis=1)
     if moves.max() > MAX_STEP:
         return None

@@ -1,20 +1,52 @@
 """Fitting the extrapolation grade to a model's training frames."""
 
+import dataclasses
+import warnings
 from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
+from ase import Atoms
 from ase.data import atomic_numbers, covalent_radii
 
 from bobop import engine
-from bobop.data.labels import Array
+from bobop.calculator import BOBOPCalculator
+from bobop.data.labels import Array, for_each
 from bobop.engine.grade import MAX_KINDS, Descriptor, Grade
+from bobop.errors import InputError
+from bobop.storage import ModelFile
 from bobop.training.data.examples import Batch, Examples
+from bobop.training.settings import Settings
+from bobop.training.start.shape import bond_lengths
 
 SAMPLE_ATOMS = 15_000  # fix the ellipsoids' shapes, with any atom that would lie outside them
 FIRST_SHELL = 0.85  # of the shortest typical bond
 RESOLUTION = 0.03  # in neighbours: no description is taken to vary less than this
 ROUNDS = 6
 _BATCH_BONDS = 100_000
+
+
+def with_grade(members: Sequence[ModelFile], frames: Sequence[Atoms]) -> list[ModelFile]:
+    """The same models, with a grade that is fitted to these frames. They need no labels."""
+    found, grades = [], {}
+    for file in members:
+        elements, reach = tuple(file.elements), _reach(file)
+        if (elements, reach) not in grades:
+            batch_of = partial(Batch.of_frame, elements=elements, cutoff=reach, settings=Settings())
+            train = Examples(for_each(frames, batch_of))
+            if not train.bonds.any():
+                raise InputError(f"no two atoms in the data are within the cutoff, {reach} Å")
+            bond = float(bond_lengths(frames, elements).min())
+            grades[elements, reach] = fit_grade(train, len(train), elements, bond, reach).tensors()
+        found.append(dataclasses.replace(file, tensors=file.tensors | grades[elements, reach]))
+    return found
+
+
+def _reach(file: ModelFile) -> float:
+    with warnings.catch_warnings(action="ignore"):  # it does not matter which back end runs it
+        models: list[Any] = [file]
+        return BOBOPCalculator(models, threads=1)._backends[0].cutoff
 
 
 def fit_grade(
