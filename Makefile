@@ -7,7 +7,7 @@ ENGINE_SOURCES := CMakeLists.txt $(shell find cpp -type f -not -path '*/tests/*'
 WERROR := $(if $(CI),ON,OFF)
 INSTALL := $(BIN)/pip install --quiet --config-settings=cmake.define.BOBOP_WERROR=$(WERROR) --editable
 
-.PHONY: demo test lint manual test-python test-engine test-scatter benchmark
+.PHONY: demo test lint manual test-python test-engine test-invariance test-scatter benchmark
 
 demo: .venv/installed
 	$(BIN)/python examples/demo.py
@@ -31,6 +31,10 @@ test-engine: .venv/installed-dev
 		-DBOBOP_EMULATE_AVX512=$(if $(shell grep -sm1 avx512dq /proc/cpuinfo),OFF,ON) > /dev/null
 	$(BIN)/cmake --build build/sanitized --parallel $(JOBS)
 	build/sanitized/engine_tests
+
+# The invariance suite on 500 drawn structures a test, where `make test` draws 12.
+test-invariance: .venv/installed-dev
+	BOBOP_EXAMPLES=500 $(BIN)/pytest --numprocesses $(JOBS) --quiet tests/library/test_invariance.py
 
 # torch-scatter compiles against the installed torch, which takes about 8 minutes. It goes in a
 # folder of its own, so that the other tests keep using torch's sums.

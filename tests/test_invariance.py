@@ -1,50 +1,71 @@
 """The invariance suite, on random models and structures; and proof that each check can fail."""
 
 import dataclasses
-from functools import cache
+import os
+from functools import lru_cache
 
 import numpy as np
 import pytest
 import torch
+from ase.neighborlist import neighbor_list
 from helpers import TINY, random_model
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bobop
 from bobop import blocks, heads, testing
-from bobop.testing.structures import KINDS, random_structure
+from bobop.testing import strategies
+from bobop.testing.structures import random_structure
 
 ELEMENTS = [("Si",), ("H", "O"), ("C", "H", "Cu")]
-seeds = st.integers(0, 2**31)
+# `make test-invariance` asks for many more.
+examples = settings(max_examples=int(os.environ.get("BOBOP_EXAMPLES", 12)))
 orders = pytest.mark.parametrize("order", [3, 4, 5])
 
 
-@cache
+@lru_cache(32)
 def model_of(order, elements, angular):
     lmax = (4, 3, 2)[: order - 2]
     return random_model(elements, order=order, angular=angular, **TINY | {"lmax": lmax})
 
 
-@orders
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize(
-    "check", ["rotation", "translation", "permutation", "features", "forces", "stress"]
-)
-@settings(max_examples=5)
-@given(st.sampled_from(ELEMENTS), st.sampled_from(["cartesian", "spherical"]), seeds)
-def test_on_random_structures(order, kind, check, elements, angular, seed):
-    atoms = random_structure(kind, elements, seed)
-    if atoms.cell.rank < 3 and check == "stress":
-        atoms.cell = [9, 10, 11]
-    getattr(testing, f"check_{check}")(model_of(order, elements, angular), atoms, seed)
+@st.composite
+def cases(draw, order):
+    elements = tuple(draw(strategies.elements()))
+    model = model_of(order, elements, draw(st.sampled_from(["cartesian", "spherical"])))
+    return model, draw(strategies.structures(elements))
 
 
 @orders
-@settings(max_examples=6)
-@given(st.sampled_from(["slab", "small cell"]), st.sampled_from(ELEMENTS), seeds)
-def test_cell_doubling(order, kind, elements, seed):
-    model = model_of(order, elements, "cartesian")
-    testing.check_cell_doubling(model, random_structure(kind, elements, seed))
+@pytest.mark.parametrize("check", ["translation", "cell_doubling", "features", "forces", "stress"])
+@examples
+@given(st.data())
+def test_on_drawn_structures(order, check, data):
+    getattr(testing, f"check_{check}")(*data.draw(cases(order)))
+
+
+@orders
+@examples
+@given(st.data(), strategies.rotations())
+def test_rotations_and_permutations(order, data, rotation):
+    model, atoms = data.draw(cases(order))
+    testing.check_rotation(model, atoms, rotation=rotation)
+    testing.check_permutation(model, atoms, order=data.draw(strategies.permutations(len(atoms))))
+
+
+def test_the_drawn_structures_are_varied_and_their_atoms_apart():
+    kinds, sizes = set(), []
+
+    @settings(max_examples=100)
+    @given(strategies.structures(["Si"]))
+    def collect(atoms):
+        kinds.add((int(atoms.pbc.sum()), np.linalg.det(atoms.cell) > 0))
+        sizes.append(len(atoms))
+        assert not neighbor_list("d", atoms, 0.6 * 2.22).size
+
+    collect()
+    assert len(kinds) == 8
+    assert np.mean(np.array(sizes) >= 3) > 0.3
 
 
 @orders
@@ -138,6 +159,39 @@ def meddling():
 def test_a_faulty_block_fails_its_check(check, build):
     with pytest.raises(AssertionError, match=f"{check}: "):
         testing.check_model(build())
+
+
+def test_a_failure_shrinks_to_a_few_atoms():
+    """Two atoms have no angle, so three are the fewest that show this fault."""
+    with pytest.raises(AssertionError, match=r"check_(rotation|features): .* on Atoms\('Si") as bad:
+        testing.check_drawn_structures(faulty(angular=Lopsided(2)))
+    assert len(bad.value.atoms) <= 3
+    testing.check_drawn_structures(faulty(), examples=10)
+
+
+class OwnSymmetrizer(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.inner = blocks.EdgeSymmetrizer(order=3, lmax=2)
+        self.order, self.lmax, self.feature_shape = 3, 2, self.inner.feature_shape
+
+    def forward(self, *arguments):
+        return self.inner(*arguments)
+
+
+class WrongSymmetrizer(OwnSymmetrizer):
+    def explicit_sum(self, g, directions):
+        return 2 * self.inner.explicit_sum(g, directions)
+
+
+def test_a_users_symmetrizer_is_held_to_its_own_sum_or_named_as_skipped():
+    model, atoms = faulty(), random_structure("molecule", ["Si"])
+    model.symmetrizers[0] = OwnSymmetrizer()
+    with pytest.warns(testing.SkippedCheck, match="check_features skipped OwnSymmetrizer"):
+        testing.check_features(model, atoms)
+    model.symmetrizers[0] = WrongSymmetrizer()
+    with pytest.raises(AssertionError, match="a 3-body feature is off"):
+        testing.check_features(model, atoms)
 
 
 @pytest.mark.parametrize("check", ["translation", "permutation", "cell_doubling"])

@@ -12,7 +12,9 @@ from functools import partial
 from ase import Atoms
 
 from bobop.model import BOBOP
+from bobop.testing import strategies
 from bobop.testing.derivatives import check_cutoff_smoothness, check_forces, check_stress
+from bobop.testing.drawn import check_drawn_structures
 from bobop.testing.features import SkippedCheck, check_features
 from bobop.testing.limits import check_bond_order_limits, check_dimer, check_finite
 from bobop.testing.structures import sample_structures
@@ -29,6 +31,7 @@ __all__ = [
     "check_cell_doubling",
     "check_cutoff_smoothness",
     "check_dimer",
+    "check_drawn_structures",
     "check_features",
     "check_finite",
     "check_forces",
@@ -37,6 +40,7 @@ __all__ = [
     "check_rotation",
     "check_stress",
     "check_translation",
+    "strategies",
 ]
 
 _ON_THE_MODEL = (check_dimer, check_bond_order_limits, check_cutoff_smoothness, check_finite)

@@ -1,6 +1,7 @@
 """The energy does not depend on where a structure is, how it is turned, or how it is listed."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -10,14 +11,20 @@ from bobop.model import BOBOP
 from bobop.testing._compare import Results, exact_copy, require_same, results
 
 
-def check_rotation(model: BOBOP, atoms: Atoms, seed: int = 0) -> None:
-    """Forces and stress turn with the structure, under a rotation and under a reflection."""
+def check_rotation(
+    model: BOBOP, atoms: Atoms, seed: int = 0, rotation: np.ndarray | None = None
+) -> None:
+    """Forces and stress turn with the structure, under a rotation and under a reflection.
+
+    Without a `rotation` matrix, one is drawn from the seed.
+    """
     from e3nn import o3
 
     exact = exact_copy(model)
     before = results(exact, atoms)
-    angles = torch.from_numpy(np.random.default_rng(seed).uniform(0, 2 * np.pi, 3))
-    rotation = o3.angles_to_matrix(*angles).numpy()
+    if rotation is None:
+        angles = torch.from_numpy(np.random.default_rng(seed).uniform(0, 2 * np.pi, 3))
+        rotation = o3.angles_to_matrix(*angles).numpy()
     for name, matrix in (("a rotation", rotation), ("a reflection", -rotation)):
         turned = atoms.copy()
         turned.positions = atoms.positions @ matrix
@@ -37,15 +44,20 @@ def check_translation(model: BOBOP, atoms: Atoms, seed: int = 0) -> None:
     require_same("a translation", results(exact, moved), results(exact, atoms))
 
 
-def check_permutation(model: BOBOP, atoms: Atoms, seed: int = 0) -> None:
-    """Each atom keeps its energy and force, whatever its place in the list."""
+def check_permutation(
+    model: BOBOP, atoms: Atoms, seed: int = 0, order: Sequence[int] | None = None
+) -> None:
+    """Each atom keeps its energy and force, whatever its place in the list.
+
+    Without an `order` of the atoms, one is drawn from the seed.
+    """
     exact = exact_copy(model)
     before = results(exact, atoms)
-    order = np.random.default_rng(seed).permutation(len(atoms))
-    if (np.diff(order) > 0).all():
-        order = order[::-1]
-    expected = Results(before.energy, before.energies[order], before.forces[order], before.stress)
-    require_same("a permutation", results(exact, atoms[order]), expected)
+    new = np.random.default_rng(seed).permutation(len(atoms)) if order is None else np.array(order)
+    if (np.diff(new) > 0).all():
+        new = new[::-1]
+    expected = Results(before.energy, before.energies[new], before.forces[new], before.stress)
+    require_same("a permutation", results(exact, atoms[new]), expected)
 
 
 def check_cell_doubling(model: BOBOP, atoms: Atoms) -> None:
