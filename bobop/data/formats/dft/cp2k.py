@@ -26,7 +26,7 @@ from bobop.data.text import (
 from bobop.data.units import length_unit
 from bobop.errors import InputError
 
-OUTPUT = r"^ (DBCSR\||CP2K\| version string)"
+OUTPUT = r"^ ?(DBCSR\||CP2K\| version string)"
 TRAJECTORY = r"\A\s*\d+[ \t]*\n\s*i = +\d+,(?: time = +\S+,)? E = +\S+[ \t]*$"
 _KEYS = {"energy": "Total FORCE_EVAL", "forces": "atomic forces", "stress": "stress tensor"}
 _PART = re.compile(r"(.*)-(pos|frc|vel)-(\d+)\.xyz(\.\w+)?")
