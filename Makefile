@@ -42,7 +42,7 @@ test-scatter: .venv/installed-dev
 	test -d build/scatter/torch_scatter || \
 		$(BIN)/pip install --no-build-isolation --no-deps --target build/scatter torch-scatter
 	PYTHONPATH=build/scatter $(BIN)/python -c "import torch_scatter"
-	PYTHONPATH=build/scatter $(BIN)/pytest tests/test_scatter.py
+	PYTHONPATH=build/scatter $(BIN)/pytest tests/library/test_scatter.py
 
 benchmark: .venv/installed-dev
 	for name in speed backends scaling reading; do $(BIN)/python benchmarks/$$name.py || exit; done

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from helpers import python
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 
 def test_the_demo(tmp_path):

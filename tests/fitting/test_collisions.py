@@ -12,7 +12,7 @@ import bobop
 from bobop.data.labels import Labels
 from bobop.training.data.collisions import _repulsion, collisions
 
-ETHANE = Path(__file__).parent.parent / "examples" / "ethane.xyz"
+ETHANE = Path(__file__).parents[2] / "examples" / "ethane.xyz"
 
 
 @pytest.fixture(scope="module")
