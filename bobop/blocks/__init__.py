@@ -5,12 +5,12 @@ from bobop.blocks.cartesian import CartesianBasis
 from bobop.blocks.cutoff import TanhCutoff
 from bobop.blocks.distinct import DistinctSymmetrizer
 from bobop.blocks.hooks import FitData, Hooks, NewElements
+from bobop.blocks.hooks.whitening import Whitening
 from bobop.blocks.mixing import ZetaMixing
 from bobop.blocks.protocols import AngularBasis, Cutoff, Mixing, RadialBasis, Symmetrizer
 from bobop.blocks.radial import ExponentialBasis
 from bobop.blocks.spherical import SphericalBasis
 from bobop.blocks.symmetrizer import EdgeSymmetrizer
-from bobop.blocks.whitening import Whitening
 
 __all__ = [
     "AngularBasis",

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from bobop.blocks._arguments import element_count, weight_shape, whole
 from bobop.blocks.hooks import FitData, NewElements, per_pair
-from bobop.blocks.whitening import Whitening, feature_bases, stacked, transform
+from bobop.blocks.hooks.whitening import Whitening, feature_bases, stacked, transform
 from bobop.errors import InputError
 from bobop.registry import register
 

@@ -71,7 +71,7 @@ def run(arguments: argparse.Namespace) -> int:
     import numpy as np
 
     from bobop.analysis import dynamics
-    from bobop.analysis.watch import GradeWatch
+    from bobop.analysis.holes.watch import GradeWatch
     from bobop.data.structure import read_structure
 
     if arguments.pressure is not None and arguments.ensemble != "npt":

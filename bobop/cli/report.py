@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from bobop.analysis.findings import Level
+    from bobop.analysis.holes.findings import Level
     from bobop.analysis.report import write_up
     from bobop.analysis.report.subject import Subject
     from bobop.data.structure import read_structure

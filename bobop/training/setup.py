@@ -14,7 +14,7 @@ from torch import Tensor
 
 from bobop import engine
 from bobop.blocks.hooks import FitData, hooks
-from bobop.blocks.whitening import Whitening, unstacked
+from bobop.blocks.hooks.whitening import Whitening, unstacked
 from bobop.bonds import species_of
 from bobop.data.labels import Array, config_type, for_each
 from bobop.errors import InputError, unknown_name

@@ -9,7 +9,7 @@ from ase.data import atomic_numbers
 
 from bobop import chemistry
 from bobop.analysis.curves import lone_energy
-from bobop.analysis.findings import Finding, Level, named
+from bobop.analysis.holes.findings import Finding, Level, named
 from bobop.analysis.holes.targets import Target
 from bobop.calculator import BOBOPCalculator
 

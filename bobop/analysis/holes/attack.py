@@ -12,8 +12,8 @@ from ase import Atoms, units
 
 from bobop.analysis.crystals import scaled
 from bobop.analysis.evaluation import evaluator
-from bobop.analysis.findings import Finding, Level, named
 from bobop.analysis.holes import trials
+from bobop.analysis.holes.findings import Finding, Level, named
 from bobop.analysis.holes.targets import SWOLLEN, Target, Training, left_alone
 from bobop.analysis.relaxation import Relaxed, descend
 from bobop.data.labels import Array

@@ -6,9 +6,9 @@ from typing import Any
 
 from ase import Atoms
 
-from bobop.analysis.findings import Finding, Level
 from bobop.analysis.holes import against_tables
 from bobop.analysis.holes.attack import Attack
+from bobop.analysis.holes.findings import Finding, Level
 from bobop.analysis.holes.targets import Training, from_data
 from bobop.calculator import BOBOPCalculator
 

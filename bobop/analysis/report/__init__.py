@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from bobop.analysis.findings import Finding, Level
+from bobop.analysis.holes.findings import Finding, Level
 from bobop.analysis.report import accuracy, curves, guarantees, molecule, properties
 from bobop.analysis.report.content import Section
 from bobop.analysis.report.page import render

@@ -4,7 +4,7 @@ import numpy as np
 from ase import units
 
 from bobop.analysis import errors
-from bobop.analysis.findings import Level
+from bobop.analysis.holes.findings import Level
 from bobop.analysis.report.content import Picture, Section, Table, panels
 from bobop.analysis.report.subject import Subject
 from bobop.data.labels import Array, Labels

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bobop.analysis.findings import Finding, Level
+from bobop.analysis.holes.findings import Finding, Level
 
 
 @dataclass(frozen=True)

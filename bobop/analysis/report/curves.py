@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from bobop.analysis.curves import Curve, bond_order_curve, dimer, dimer_curve
-from bobop.analysis.findings import Level, named
 from bobop.analysis.holes import against_tables
+from bobop.analysis.holes.findings import Level, named
 from bobop.analysis.report.content import Picture, Section, panels
 from bobop.analysis.report.subject import Subject, mean_curve
 

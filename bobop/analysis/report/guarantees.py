@@ -1,6 +1,6 @@
 """What the report reads from the model's file alone."""
 
-from bobop.analysis.findings import Level
+from bobop.analysis.holes.findings import Level
 from bobop.analysis.report.content import Section, Table
 from bobop.analysis.report.subject import Subject
 from bobop.model.certificate import certify, describe_certificate

@@ -4,7 +4,7 @@ import numpy as np
 from ase import Atoms
 from ase.data import atomic_numbers
 
-from bobop.analysis.findings import Level
+from bobop.analysis.holes.findings import Level
 from bobop.analysis.molecules import bond_scan, covalent_bonds, dihedral_scan, far_side
 from bobop.analysis.properties.vibrations import normal_modes
 from bobop.analysis.relaxation import relax

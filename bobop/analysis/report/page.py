@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from html import escape
 
 import bobop
-from bobop.analysis.findings import Finding, Level
+from bobop.analysis.holes.findings import Finding, Level
 from bobop.analysis.report.content import Picture, Section, Table
 from bobop.support.terminal import printable
 

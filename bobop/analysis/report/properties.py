@@ -3,7 +3,7 @@
 import numpy as np
 from ase import Atoms
 
-from bobop.analysis.findings import Level
+from bobop.analysis.holes.findings import Level
 from bobop.analysis.properties.defects import surface_energy, vacancy_energy
 from bobop.analysis.properties.elasticity import elastic_constants
 from bobop.analysis.properties.vibrations import phonon_bands

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.optim.adamw import adamw
 
-from bobop.blocks.whitening import Whitening
+from bobop.blocks.hooks.whitening import Whitening
 from bobop.training.optimiser.loss import Emphasis
 from bobop.training.optimiser.objective import Objective
 from bobop.training.optimiser.soap import soap_blocks

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from bobop.blocks.whitening import Whitening, transform
+from bobop.blocks.hooks.whitening import Whitening, transform
 
 MOMENTUM = 0.93
 MEMORY = 0.98  # of the variance and the covariances

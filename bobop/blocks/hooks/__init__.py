@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
-from bobop.blocks.whitening import Whitening
+from bobop.blocks.hooks.whitening import Whitening
 
 
 @dataclass(frozen=True)
