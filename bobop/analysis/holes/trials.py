@@ -23,7 +23,7 @@ MELTING = 1 / 30  # kT at the melting point over the cohesive energy, for most s
 HEAT = (1.0, 2.6)  # in melting points
 PRESSURES = (10.0, 50.0)  # GPa
 STRETCHES = (1.2, 2.5)  # of the volume
-VOLUMES = (0.7, 1.6)  # of random cells, as shares of the reference's
+VOLUMES = (0.7, 1.9)  # of random cells, as shares of the reference's
 FMAX = 0.01  # eV/Å
 _FRICTION = 0.03  # a step
 

@@ -17,11 +17,11 @@ from bobop.data.labels import Array, Labels
 from bobop.training.data.examples import Batch
 from bobop.training.guards.penalty import penalty, pull, unlabelled
 
-COHESION_TOLERANCE = 0.04  # as a share of the cohesive energy
+COHESION_TOLERANCE = 0.06  # as a share of the cohesive energy
 # A dimer's energy in units of its depth, at some shares of its length: the least allowed at each.
 LEAST = {0.6: 0.0, 0.75: -0.9, 0.9: -1.3, 1.0: -1.3, 1.12: -1.3, 1.3: -1.2, 1.6: -0.8, 2.0: -0.45}
 WELL = slice(2, 5)  # the lowest of these must reach
-SHALLOWEST = -0.7
+SHALLOWEST, SHALLOWEST_GUESS = -0.62, -0.42  # for a measured dimer, and for the rule's
 DEEPEST = 11.5  # eV; carbon monoxide has 11.2
 PAIRS_AT_ONCE = 10
 NAMED = 4  # compositions, in the model's provenance
@@ -131,15 +131,15 @@ class Dimers:
 
     def misses(self, group: int, energies: Array) -> tuple[Array, Array]:
         """How far each energy is above its limits, or below them, and the scale of that."""
-        depths, lengths, _ = np.array([self.assumed[pair] for pair in self.groups[group]]).T[
-            ..., None
-        ]
+        known = np.array([self.assumed[pair] for pair in self.groups[group]])
+        depths, lengths, measured = known.T[..., None]
+        shallowest = np.where(measured, SHALLOWEST, SHALLOWEST_GUESS) * depths
         energies = energies.reshape(len(depths), -1)
         least = np.maximum(depths * list(LEAST.values()), -DEEPEST)
         misses = np.minimum(energies - least, 0)
         well = np.arange(len(depths)), WELL.start + energies[:, WELL].argmin(axis=1)
         within_reach = lengths[:, 0] < 0.8 * self._cutoff
-        misses[well] += within_reach * np.maximum(energies[well] - SHALLOWEST * depths[:, 0], 0)
+        misses[well] += within_reach * np.maximum(energies[well] - shallowest[:, 0], 0)
         return misses.ravel(), np.repeat(0.2 * depths[:, 0] + 0.05, len(LEAST))
 
     def record(self) -> dict[str, Any]:

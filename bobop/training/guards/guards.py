@@ -22,6 +22,7 @@ from bobop.training.settings import Settings
 # Each penalty's weight, as a share of the loss on the data.
 COHESION_WEIGHT, DIMER_WEIGHT, HOLE_WEIGHT = 2.0, 0.05, 0.03
 INTERVAL = 6  # steps between two looks at the dimers and the suspects
+REST = 3  # times as many, after a look that found nothing to push
 SUSPECT_BONDS = 1200  # about as many as are looked at each time
 MAX_GROUNDS = 16
 
@@ -33,6 +34,8 @@ class Guards:
     dimers: anchors.Dimers | None = None
     hunt: Hunt | None = None
     loss: float = 0.0  # the running loss of the forces, which a wrong stress cannot inflate
+    looks: int = 0
+    next_look: int = INTERVAL  # a step
 
     @classmethod
     def of(
@@ -72,9 +75,9 @@ class Guards:
             by_frames += (
                 loss * COHESION_WEIGHT * self.cohesion.slopes(batch, lone, sums.shared_error)
             )
-        turn, skipped = divmod(step, INTERVAL)
-        if skipped:
+        if step < self.next_look:
             return by_frames, None
+        turn, self.looks, self.next_look = self.looks, self.looks + 1, step + INTERVAL
         suspects = self._suspects(turn) if has_energies else []
         parts = [self.hunt.batch_of(suspect) for suspect in suspects] if self.hunt else []
         if self.dimers and self.dimers.groups:
@@ -94,6 +97,8 @@ class Guards:
         slopes = np.nan_to_num(slopes) * loss * INTERVAL
         if lift := slopes[:count] @ joined.sizes[:count]:
             by_frames -= lift * batch.weights[:, 0] / batch.weights[:, 0].sum() / batch.sizes
+        if not slopes.any():
+            self.next_look = step + REST * INTERVAL
         return by_frames, pull_back(slopes) if slopes.any() else None
 
     def breach(self) -> float:
@@ -128,10 +133,11 @@ class Guards:
     def state(self) -> dict[str, Any]:
         """For a checkpoint."""
         hunt = self.hunt and self.hunt.record()
-        return {"fresh": self.cohesion is not None, "loss": self.loss, "hunt": hunt}
+        counts = [self.loss, self.looks, self.next_look]
+        return {"fresh": self.cohesion is not None, "counts": counts, "hunt": hunt}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.loss = state["loss"]
+        self.loss, self.looks, self.next_look = state["counts"]
         if self.hunt:
             self.hunt.restore(state["hunt"])
 

@@ -43,7 +43,7 @@ class Checkpoint:
         if record["version"] == 1:
             record |= {"stacked": False, "batch_bonds": None}
         if record["version"] < 3:  # these fits began without guards, and go on so
-            record["guards"] = {"fresh": False, "loss": 0.0}
+            record["guards"] = {"fresh": False, "counts": [0.0, 0, 0]}
             file.provenance["fit"]["settings"] |= {"anchors": False, "hunt": False}
         state = {
             name.removeprefix(_PREFIX): torch.from_numpy(file.tensors.pop(name).copy())
