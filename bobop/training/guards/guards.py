@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from bobop.analysis.holes.ground import grounds_of
@@ -54,11 +55,19 @@ class Guards:
                 guards.cohesion = anchors.estimated_cohesion(
                     split.train, lowest, model.elements, known
                 )
+                guards._start_lone_energies()
         if settings.hunt and (grounds := grounds_of(split.train, lowest, MAX_GROUNDS)):
             energies = {formula: known.energy for formula, known in lowest.items()}
             bonds = train.bonds.sum() / train.n_atoms
             guards.hunt = Hunt(model, grounds, energies, bonds, settings.seed, objective.backend)
         return guards
+
+    def _start_lone_energies(self) -> None:
+        """At the anchor, since the optimiser moves them too slowly for a short fit to get there."""
+        if self.cohesion:
+            objective, free = self.objective, self.objective.free
+            objective.base_energies[free] = torch.from_numpy(self.cohesion.lone_energies[free])
+            objective.sync()
 
     def push(self, step: int, batch: Batch, sums: Sums) -> tuple[Array, Tensor | None]:
         """Their slope by the bond energies of the step's frames, and the rest of their gradient.
