@@ -17,7 +17,7 @@ log = logging.getLogger("bobop")
 
 TABLE_ATOMS = 100_000  # the errors on a larger set are those of a sample
 CHECKED_ATOMS = 10_000  # likewise, where no table is shown
-VERDICT_SHARE, VERDICT_SECONDS = 0.012, 20.0  # of the fit's time, and at most
+VERDICT_SHARE, VERDICT_SECONDS = 0.012, (0.5, 20.0)  # of the fit's time, within these bounds
 
 
 def review(
@@ -38,7 +38,7 @@ def review(
     if progress or log.isEnabledFor(logging.INFO):
         with warnings.catch_warnings(action="ignore"):
             calculator = BOBOPCalculator(list(models), threads=1, skin=0.6)
-        seconds = min(VERDICT_SHARE * seconds, VERDICT_SECONDS)
+        seconds = sorted([VERDICT_SHARE * seconds, *VERDICT_SECONDS])[1]
         verdict = quick_verdict(calculator, models[0].provenance, split.train, seconds)
         if log.isEnabledFor(logging.INFO):
             log.info("\nverdict: %s", verdict.text)
