@@ -11,12 +11,15 @@ from ase import Atoms
 from ase.data import atomic_numbers, covalent_radii
 
 from bobop import engine
+from bobop.analysis.molecules import is_isolated
 from bobop.calculator import BOBOPCalculator
 from bobop.data.labels import Array, for_each
 from bobop.engine.grade import MAX_KINDS, Descriptor, Grade
 from bobop.errors import InputError
 from bobop.storage import ModelFile
+from bobop.support.spool import Selection
 from bobop.training.data.examples import Batch, Examples
+from bobop.training.data.split import LONE_ATOM_DISTANCE
 from bobop.training.settings import Settings
 from bobop.training.start.shape import bond_lengths
 
@@ -28,7 +31,16 @@ _BATCH_BONDS = 100_000
 
 
 def with_grade(members: Sequence[ModelFile], frames: Sequence[Atoms]) -> list[ModelFile]:
-    """The same models, with a grade that is fitted to these frames. They need no labels."""
+    """The same models, with a grade that is fitted to these frames. They need no labels.
+
+    Lone atoms are left out, as in a fit.
+    """
+    frames = Selection(
+        frames,
+        [k for k, a in enumerate(frames) if len(a) > 1 or not is_isolated(a, LONE_ATOM_DISTANCE)],
+    )
+    if not frames:
+        raise InputError("the data hold only lone atoms")
     found, grades = [], {}
     for file in members:
         elements, reach = tuple(file.elements), _reach(file)
