@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 from ase import Atoms
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
 from bobop.model import BOBOP
@@ -34,12 +34,15 @@ def check_drawn_structures(model: BOBOP, examples: int = 50) -> None:
     structure that fails it, which it also holds as its attribute `atoms`.
     """
 
+    failed: list[Callable[..., None]] = []  # while a structure shrinks, only that check runs
+
     @settings(
         max_examples=examples,
         derandomize=True,
         database=None,
         deadline=None,
         report_multiple_bugs=False,
+        phases=(Phase.generate, Phase.shrink),
         suppress_health_check=list(HealthCheck),
     )
     @given(st.data())
@@ -52,10 +55,11 @@ def check_drawn_structures(model: BOBOP, examples: int = 50) -> None:
             partial(check_permutation, order=order),
             *map(partial, _OTHERS),
         ]
-        for one in checks:
+        for one in (one for one in checks if not failed or one.func in failed):
             try:
                 one(model, atoms)
             except AssertionError as failure:
+                failed.append(one.func)
                 raise _Failure(f"{one.func.__name__}: {failure}", atoms) from None
 
     check()

@@ -2,9 +2,12 @@
 
 When a test fails on one of these, Hypothesis shrinks the structure to a few atoms in a plain cell.
 
-    >>> from hypothesis import find
-    >>> len(find(structures(["H", "O"]), lambda atoms: len(set(atoms.symbols)) == 2))
-    2
+    >>> from hypothesis import given, settings
+    >>> @settings(max_examples=5)
+    ... @given(structures(["H", "O"], max_atoms=4))
+    ... def test_size(atoms):
+    ...     assert 1 <= len(atoms) <= 4
+    >>> test_size()
 """
 
 from collections.abc import Sequence
