@@ -1,3 +1,4 @@
+import json
 import os
 import re
 import shutil
@@ -103,3 +104,36 @@ def test_an_existing_report_is_kept(run, tmp_path):
     (tmp_path / "r.html").write_text("mine")
     status, _, message = run("report", "silicon", "-o", tmp_path / "r.html")
     assert status == 1 and "--force" in message and (tmp_path / "r.html").read_text() == "mine"
+
+
+def test_json_and_strict(run, tmp_path, monkeypatch, alloy_model, alloy_file):
+    monkeypatch.setitem(properties.SEARCHES, "engine", 3)
+
+    def verdict(*words):
+        status, output, _ = run(
+            "report", *words, "-o", tmp_path / "r.html", "--force", "--json", "--strict"
+        )
+        return status, json.loads(output)
+
+    status, found = verdict(alloy_model, alloy_file)
+    assert status == 0 and found["verdict"] != "failed"
+    assert any(finding["text"].startswith("Not tried: ") for finding in found["findings"])
+    model = bobop.load(alloy_model)
+    model.pair.log_attraction.data[2] += 1.5
+    model.save(tmp_path / "deep.bobop")
+    status, found = verdict(tmp_path / "deep.bobop")
+    assert (status, found["verdict"]) == (3, "failed")
+    assert any("far too deep: Au-Au" in finding["text"] for finding in found["findings"])
+
+
+def test_a_supercell_is_reduced_for_its_elastic_constants(report, alloy_model, tmp_path):
+    write_xyz(tmp_path / "large.xyz", [emt_frames(1, rattle=0.02)[0].repeat(4)])
+    _, page = report(alloy_model, "--structure", tmp_path / "large.xyz")
+    assert 100 < float(re.search(r"C11(\d+) GPa", page.text)[1]) < 300
+
+
+@pytest.mark.parametrize("name", ["lead-telluride", "indium-phosphide"])
+def test_a_model_that_boils_to_below_its_crystal_fails(run, shared, tmp_path, name):
+    words = ["report", shared / f"faults/holes/{name}.bobop", "-o", tmp_path / "r.html", "--strict"]
+    status, output, _ = run(*words)
+    assert status == 3 and output.startswith("This model is not safe")
