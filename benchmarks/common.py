@@ -24,13 +24,15 @@ from bobop.storage import shipped
 ROOT = Path(__file__).resolve().parents[1]
 DATA, WORK = ROOT.parent / "shared" / "data", ROOT / "build" / "benchmarks"
 SKIN = 1.0  # Å
+FROZEN = 1e-6  # fs: the timestep for a model that has not been fitted in full
+LIQUID_DENSITY = 2.55  # g/cm³, of silicon
 Timer = Callable[[], float]
 """Does a little work, and returns its cost."""
 
 
 def parser(description: str) -> argparse.ArgumentParser:
     result = argparse.ArgumentParser(description=description)
-    result.add_argument("--data", type=Path, default=DATA)
+    result.add_argument("--data", type=Path, default=DATA, help="see docs/benchmarks.md#the-data")
     result.add_argument("--work", type=Path, default=WORK, help="keeps models and peers")
     result.add_argument("--rounds", type=int, default=9)
     return result
@@ -92,14 +94,14 @@ def unfitted(arguments: argparse.Namespace, preset: str, elements: list[str]) ->
 
 
 def liquid_silicon(arguments: argparse.Namespace) -> Atoms:
-    """1000 atoms at 2.0 g/cm³, melted with the default model, with velocities for 2000 K."""
+    """1000 atoms, melted with the default model, with velocities for 2000 K."""
     from bobop.analysis import dynamics
 
-    path = arguments.work / "liquid.traj"
+    path = arguments.work / f"liquid-{LIQUID_DENSITY}.traj"
     if not path.exists():
         model = fitted_silicon(arguments, "default")
         atoms = bulk("Si", cubic=True).repeat(5)
-        volume = atoms.get_masses().sum() / units.mol / 2.0 * 1e24
+        volume = atoms.get_masses().sum() / units.mol / LIQUID_DENSITY * 1e24
         atoms.set_cell(atoms.cell * (volume / atoms.get_volume()) ** (1 / 3), scale_atoms=True)
         atoms.calc, rng = bobop.BOBOPCalculator(model), np.random.default_rng(0)
         dynamics.draw_velocities(atoms, 5000, rng)
@@ -108,6 +110,15 @@ def liquid_silicon(arguments: argparse.Namespace) -> Atoms:
         atoms.wrap()
         ase.io.write(path, atoms)
     return ase.io.read(path)
+
+
+def crystalline_silicon() -> Atoms:
+    """1000 atoms of diamond, with velocities that leave it at about 300 K."""
+    from bobop.analysis import dynamics
+
+    atoms = bulk("Si", cubic=True).repeat(5)
+    dynamics.draw_velocities(atoms, 600, np.random.default_rng(0))
+    return atoms
 
 
 def water(arguments: argparse.Namespace) -> Atoms:
@@ -130,6 +141,12 @@ neigh_modify every 1 delay 0 check yes
 timestep {timestep / 1000}
 fix 1 all nve
 """
+
+
+def lammps_timer(atoms: Atoms, style: str, work: Path, timestep: float = 1.0) -> Timer:
+    lammps = bobop.lammps.start("-screen", "none", "-log", "none")
+    lammps.commands_string(lammps_setup(atoms, style, work, timestep) + "run 0")
+    return per_atom_step(lambda n: lammps.command(f"run {n} pre no post no"), len(atoms))
 
 
 def bobop_style(model: Path, elements: str = "Si", threads: int = 1) -> str:

@@ -43,14 +43,14 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "lead-telluride": Case("PbTe", 1200, 2.47, 4.0),
-    "indium-phosphide": Case("InP", 1335, 3.43),
-    "titania": Case("TiO2", 2120, 6.61),
-    "barium-titanate": Case("BaTiO3", 1900, 6.35),
+    "lead-telluride": Case("PbTe", 1200, 2.40, 4.0),
+    "indium-phosphide": Case("InP", 1335, 3.36),
+    "titania": Case("TiO2", 2120, 6.62),
+    "barium-titanate": Case("BaTiO3", 1900, 6.34),
     "refractory-alloy": Case("MoTa", 3100, 7.46),
-    "silicon": Case("Si", 1690, 4.63),
+    "silicon": Case("Si", 1690, 4.66),
     "molybdenum": Case("Mo", 2900, 6.82),
-    "water": Case("H2O", 273, 3.33, 1.0),
+    "water": Case("H2O", 273, 3.35, 1.0),
 }
 
 

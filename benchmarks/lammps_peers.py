@@ -14,11 +14,11 @@ def start_lammps() -> Any:
 
 
 def silicon_styles() -> dict[str, str]:
-    """The SNAPs are Zuo et al.'s fits to the public training set."""
+    """Tersoff's parameters are those of 1989. The SNAPs are Zuo et al.'s fits to the public set."""
     with start_lammps():
         import lammps
     folder = Path(lammps.__file__).parent / "share" / "lammps" / "potentials"
-    styles = {"Tersoff": f'pair_style tersoff\npair_coeff * * "{folder}/Si.tersoff" Si'}
+    styles = {"Tersoff": f'pair_style tersoff\npair_coeff * * "{folder}/SiC.tersoff" Si'}
     for name, stem in (("SNAP", "Si_Zuo_JPCA2020"), ("qSNAP", "Si_Zuo_JPCA2020.quadratic")):
         files = f'"{folder / stem}.snapcoeff" "{folder / stem}.snapparam"'
         styles[name] = f"pair_style snap\npair_coeff * * {files} Si"

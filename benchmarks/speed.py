@@ -18,18 +18,10 @@ import bobop
 from bobop.analysis.errors import compare, statistics
 from bobop.bonds import find_bonds
 
-FROZEN = 1e-6  # fs: the timestep for a model that has not been fitted
-
 
 def test_errors(calculator: Calculator, frames: list[Atoms]) -> list[float]:
     found = statistics(compare(calculator, frames))
     return [found["energy_rmse"], found["force_rmse"]]
-
-
-def lammps_timer(atoms: Atoms, style: str, work: Path, timestep: float = 1.0) -> common.Timer:
-    lammps = lammps_peers.start_lammps()
-    lammps.commands_string(common.lammps_setup(atoms, style, work, timestep) + "run 0")
-    return common.per_atom_step(lambda n: lammps.command(f"run {n} pre no post no"), len(atoms))
 
 
 def ase_timer(atoms: Atoms, model: Path) -> common.Timer:
@@ -64,7 +56,9 @@ def plot(points: dict[str, tuple[float, float | None]], path: Path) -> None:
             offset = (-8, 8) if "fast" in name else (7, -3)
             axes.annotate(name, (cost, error), offset, textcoords="offset points", color=colour)
     axes.set(
-        xlabel="µs per atom and step, one core", ylabel="test force RMSE (meV/Å)", title="Silicon"
+        xlabel="µs per atom and step, one core",
+        ylabel="test force RMSE (meV/Å)",
+        title="Liquid silicon",
     )
     axes.set(ylim=(60, 850), yticks=[100, 200, 400, 800])
     axes.set_xlim(left=1)
@@ -87,12 +81,16 @@ def main(arguments: argparse.Namespace) -> None:
     errors["Tersoff"][0] = None  # not fitted to this data, so its energies have another zero
 
     styles = {name: common.bobop_style(path) for name, path in fitted.items()} | styles
-    timers = {name: lammps_timer(liquid, style, work) for name, style in styles.items()}
-    timers["bobop silicon"] = lammps_timer(liquid, common.bobop_style(paper), work, FROZEN)
+    timers = {name: common.lammps_timer(liquid, style, work) for name, style in styles.items()}
+    crystal = common.crystalline_silicon()
+    in_crystal = {name: f"{name}, crystal" for name in styles}
+    timers["bobop silicon"] = common.lammps_timer(
+        liquid, common.bobop_style(paper), work, common.FROZEN
+    )
     silicon_names, water_names = list(timers), ["bobop water-3b", "bobop water-4b"]
     for name in water_names:
         style = common.bobop_style(common.unfitted(arguments, name.split()[1], ["H", "O"]), "H O")
-        timers[name] = lammps_timer(water, style, work, FROZEN)
+        timers[name] = common.lammps_timer(water, style, work, common.FROZEN)
     for name in peers.PACKAGES if arguments.peers else ():
         for atoms, names, label in (
             (liquid, silicon_names, name),
@@ -104,6 +102,7 @@ def main(arguments: argparse.Namespace) -> None:
             else:
                 print(f"{label}: does not install or run here; see its logs in {work / 'peers'}")
     timers |= {f"{name} in ASE": ase_timer(liquid, path) for name, path in fitted.items()}
+    timers |= {in_crystal[n]: common.lammps_timer(crystal, s, work) for n, s in styles.items()}
     timers["peak"] = common.multiply_add_rate(work)
     cost = common.least_costs(timers, arguments.rounds)
 
@@ -114,9 +113,9 @@ def main(arguments: argparse.Namespace) -> None:
         for n, p in models.items()
     }
     common.print_table(
-        ["silicon", "µs/atom/step", "qSNAP's cost ÷ its", "meV/atom", "meV/Å", "share of peak"],
+        ["silicon", "liquid, µs/atom/step", "crystal", "meV/atom", "meV/Å", "share of peak"],
         [
-            [n, cost[n], cost["qSNAP"] / cost[n], *errors.get(n, [None] * 2), shares.get(n)]
+            [n, cost[n], cost.get(in_crystal.get(n)), *errors.get(n, [None] * 2), shares.get(n)]
             for n in silicon_names
         ],
     )

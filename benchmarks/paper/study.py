@@ -58,7 +58,11 @@ class Study:
     def fit(
         self, frames: list[Atoms], max_time: str | None, quick_epochs: int = 1, **settings: Any
     ) -> Path:
-        """`max_time` is the study's own limit; None if `settings` give the epochs."""
+        """`max_time` is the study's own limit; None if `settings` give the epochs.
+
+        The studies ask what the paper's form does by itself, so their fits have no guards.
+        """
+        settings = {"anchors": False, "hunt": False} | settings
         if self.options.quick:
             settings |= {"epochs": quick_epochs}
         elif self.options.max_time or max_time:
@@ -74,7 +78,7 @@ class Study:
     def model(self, max_time: str, **settings: Any) -> Path | str:
         """That of --model; else the shipped one, which is this fit to the default data."""
         if not self.options.model and (self.options.train or self.options.max_time):
-            return self.fit(self.frames("train"), max_time, **settings)
+            return self.fit(self.frames("train"), max_time, anchors=True, hunt=True, **settings)
         return self.options.model or self.name
 
     def with_model_option(self) -> "Study":
@@ -133,9 +137,10 @@ def trajectory(
     timestep: float,
     interval: int,
     pressure: float | None = None,
+    seed: int = 0,
 ) -> list[Atoms]:
     """NVT, or NPT if there is a pressure: a frame after each `interval` steps of `timestep` fs."""
-    atoms, rng = bare(start), np.random.default_rng(0)
+    atoms, rng = bare(start), np.random.default_rng(seed)
     atoms.calc = calculator
     dynamics.draw_velocities(atoms, temperature, rng)
     ensemble = "nvt" if pressure is None else "npt"

@@ -37,7 +37,7 @@ def test_sets(study: Study) -> dict[str, list[Atoms]]:
 def main() -> None:
     train = ["3bpa/train_300K.xyz", "3bpa/iso_atoms.xyz"]
     study = Study("3bpa", __doc__, train, ["3bpa/train_mixedT.xyz"]).with_model_option().start()
-    model = study.model("30m", collisions=True)
+    model = study.model("30m")
     calculator, rows = exact(model), []
     for name, frames in test_sets(study).items():
         if frames:
@@ -63,8 +63,14 @@ def main() -> None:
     axes.figure.colorbar(shown, label="eV")
 
     picoseconds = study.size(100, 0.05)
-    hot = trajectory(bobop.BOBOPCalculator(model), relaxed.atoms, 1200, picoseconds, 0.5, 20)
-    print_figures(figures | integrity(hot))
+    quick = bobop.BOBOPCalculator(model)
+    runs = [
+        integrity(trajectory(quick, relaxed.atoms, 1200, picoseconds, 0.5, 20, seed=seed))
+        for seed in range(study.size(3, 1))
+    ]
+    print_figures(figures)
+    headings = ["at 1200 K", *(f"seed {seed}" for seed in range(len(runs)))]
+    common.print_table(headings, [[name, *(run[name] for run in runs)] for name in runs[0]])
     study.save_plot()
 
 

@@ -56,8 +56,8 @@ def test_silicon(study):
     # PBE: the cell of Zuo et al.'s frames, and the Materials Project's constants for mp-149.
     assert lattice == pytest.approx(5.469, rel=0.005)
     assert stiffness == pytest.approx([144, 53, 75], rel=0.1)
-    if "Tersoff" in rows:  # the wheel's parameters, with their very low C44
-        assert rows["Tersoff"][2:7] == ["5.431", "98", "122", "86", "10"]
+    if "Tersoff" in rows:  # the parameters of 1989; the earlier ones have a C44 of 10 GPa
+        assert rows["Tersoff"][2:7] == ["5.432", "98", "143", "75", "69"]
 
 
 def test_silicon_safety(study):
@@ -80,7 +80,7 @@ def test_methane(study):
 def test_water(study):
     files = {"ice.xyz": labelled("water", ase.io.read(DATA / "ices.xyz", 0), 2)}
     rows = study("water", files, "--train", "ice.xyz", "--test", "ice.xyz", "--model", "water")
-    assert rows["bonds ever beyond 2 of it"] == ["0"]
+    assert float(rows["O-O peak, Å"][0]) == pytest.approx(2.75, abs=0.1)  # as in ice
 
 
 def test_ethanol(study):
@@ -88,15 +88,15 @@ def test_ethanol(study):
     names = ("MD", "H_removal", "norm_mode_874", "norm_mode_3005")
     rows = study("ethanol", {f"ethanol/test_{name}.xyz": frames for name in names})
     assert float(rows["test MAE, meV/Å"][0]) < 0.1  # its own labels
-    assert rows["bonds ever beyond 2 of it"] == ["0"]
+    assert float(rows["normal modes, 1/cm"][0].split()[-1]) == pytest.approx(3700, abs=100)  # O-H
 
 
 def test_3bpa(study):
     frames = labelled("3bpa", ase.io.read(FILES / "3bpa.xyz"))
     files = {"cold.xyz": frames[:3], "hot.xyz": frames[3:]}
     rows = study("three_bpa", files, "--train", "cold.xyz", "--test", "hot.xyz", "--model", "3bpa")
-    assert rows["hot.xyz"][0] == "3"
-    assert rows["bonds ever beyond 2 of it"] == ["0"]
+    assert rows["hot.xyz"][0] == "3" and float(rows["hot.xyz"][2]) < 0.1  # its own labels
+    assert float(rows["lowest at β = 180°, eV"][0]) > -0.01  # nothing far below the relaxed one
 
 
 def test_a_broken_bond_is_counted_but_not_one_that_crosses_the_cell():
