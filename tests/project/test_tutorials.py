@@ -15,7 +15,10 @@ NAMES = sorted(path.stem for path in FOLDER.glob("*.py") if path.stem != "common
 def test_a_tutorial_runs_and_draws_the_plot_that_the_index_shows(
     name, tmp_path, monkeypatch, capsys
 ):
-    if "lammps" in name and importlib.util.find_spec("lammps") is None:
+    if (
+        "bobop.lammps" in (FOLDER / f"{name}.py").read_text()
+        and importlib.util.find_spec("lammps") is None
+    ):
         pytest.skip('needs pip install ".[lammps]"')
     monkeypatch.syspath_prepend(FOLDER)
     monkeypatch.setattr(sys, "argv", [name, "--quick", "--folder", str(tmp_path)])
