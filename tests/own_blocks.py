@@ -1,9 +1,11 @@
 """Blocks such as a user might write."""
 
 import torch
+from helpers import TINY, random_model
 from torch import nn
 
 import bobop
+from bobop import blocks, heads
 
 
 @bobop.register("tests.Gaussians")
@@ -73,3 +75,25 @@ class Dispersion(nn.Module):
 
     def forward(self, lengths, bond_species):
         return -self.strength * self.cutoff(lengths) / (lengths**6 + 3.0**6)
+
+
+def bumps(radius):
+    term = heads.GaussianTerm(2, blocks.TanhCutoff(radius), 4, start=2.0)
+    term.heights.data.normal_(0, 0.05, generator=torch.Generator().manual_seed(0))
+    return term
+
+
+VARIANTS = {
+    "Gaussians": lambda: {"radial": Gaussians(3)},
+    "a factor through zero": lambda: {"radial": Bessel(11), "pair_cutoff": 3.5},
+    "the same, at order 5": lambda: {"radial": Bessel(3), "order": 5, "pair_cutoff": 4.5},
+    "a cutoff": lambda: {"pair": heads.MorseHead(2, Cosine(4.2))},
+    "a pair head": lambda: {"pair": Buckingham(2, Cosine(4.0))},
+    "a pair head alone": lambda: {"pair": Buckingham(2, Cosine(4.0)), "order": 2},
+    "a short term": lambda: {"terms": [bumps(3.5)]},
+    "two long terms": lambda: {"terms": [bumps(5.0), Dispersion(7.0)]},
+}
+
+
+def variant(name):
+    return random_model(["Cu", "Au"], **TINY | VARIANTS[name]())

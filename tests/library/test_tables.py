@@ -7,7 +7,15 @@ import pytest
 import torch
 from ase import Atoms
 from helpers import TINY, assert_same_results, emt_frames, errors, evaluate, python, random_model
-from own_blocks import Bessel, Buckingham, Cosine, Dispersion, Gaussians, Squared
+from own_blocks import (
+    VARIANTS,
+    Cosine,
+    Dispersion,
+    Gaussians,
+    Squared,
+    bumps,
+    variant,
+)
 
 import bobop
 from bobop import InputError, blocks, heads
@@ -19,28 +27,7 @@ from bobop.training.optimiser.objective import EngineObjective, Objective
 from bobop.training.optimiser.team import Team
 from bobop.training.settings import Settings
 
-
-def bumps(radius):
-    term = heads.GaussianTerm(2, blocks.TanhCutoff(radius), 4, start=2.0)
-    term.heights.data.normal_(0, 0.05, generator=torch.Generator().manual_seed(0))
-    return term
-
-
-VARIANTS = {
-    "Gaussians": lambda: {"radial": Gaussians(3)},
-    "a factor through zero": lambda: {"radial": Bessel(11), "pair_cutoff": 3.5},
-    "the same, at order 5": lambda: {"radial": Bessel(3), "order": 5, "pair_cutoff": 4.5},
-    "a cutoff": lambda: {"pair": heads.MorseHead(2, Cosine(4.2))},
-    "a pair head": lambda: {"pair": Buckingham(2, Cosine(4.0))},
-    "a pair head alone": lambda: {"pair": Buckingham(2, Cosine(4.0)), "order": 2},
-    "a short term": lambda: {"terms": [bumps(3.5)]},
-    "two long terms": lambda: {"terms": [bumps(5.0), Dispersion(7.0)]},
-}
 variants = pytest.mark.parametrize("name", VARIANTS)
-
-
-def variant(name):
-    return random_model(["Cu", "Au"], **TINY | VARIANTS[name]())
 
 
 @variants

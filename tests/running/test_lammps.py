@@ -10,9 +10,11 @@ from pathlib import Path
 import ase.io
 import numpy as np
 import pytest
-from ase import Atoms
+from ase import Atoms, units
+from ase.build import bulk
 from ase.neighborlist import neighbor_list
 from helpers import TINY, emt_frames, evaluate, python, random_model
+from own_blocks import VARIANTS, variant
 
 import bobop
 from bobop.model.presets import with_zbl_core
@@ -22,6 +24,7 @@ pytestmark = pytest.mark.skipif(
     importlib.util.find_spec("lammps") is None, reason='needs pip install ".[lammps]"'
 )
 
+ROOT = Path(__file__).parents[2]
 BIN = Path(sys.executable).parent
 BAR = 1.6021765e6  # in 1 eV/Å³, as LAMMPS has it
 TO_LAMMPS_ORDER = [0, 1, 2, 5, 4, 3]
@@ -315,3 +318,105 @@ def test_the_plugin_links_neither_python_nor_torch(plugin):
     libraries = subprocess.run(["ldd", plugin], capture_output=True, text=True, check=True).stdout
     assert "libc.so" in libraries
     assert not re.search("libpython|libtorch", libraries)
+
+
+def test_gcmc_gives_an_ideal_gas_its_density(lammps):
+    """The bonds are too short to matter in so large a box, which leaves the lone atom's energy."""
+    heat, side, count = 8000, 200.0, 20
+    mass = 63.546 * units._amu
+    wavelength = 1e10 * units._hplanck / np.sqrt(2 * np.pi * mass * units._k * heat)
+    lone = lammps.model.isolated_energies[0]
+    potential = lone + units.kB * heat * np.log(count * wavelength**3 / side**3)
+    process = lammps.script(f"""
+units metal
+region box block 0 {side} 0 {side} 0 {side}
+create_box 1 box
+create_atoms 1 random {count} 1 box
+mass 1 63.546
+pair_style bobop
+pair_coeff * * "my model.bobop" Cu
+neighbor 20 bin
+fix 1 all gcmc 1 10 0 1 7 {heat} {potential} 0.1 full_energy
+variable atoms equal atoms
+fix 2 all ave/time 1 1500 1500 v_atoms
+run 1500
+print "mean $(f_2)"
+""")
+    assert float(re.findall(r"mean (\d\S*)", process.stdout)[-1]) == pytest.approx(count, rel=0.1)
+
+
+def test_bonded_exclusions_are_refused_with_the_remedy(lammps):
+    atoms = alloy()
+    ase.io.write(
+        "data.lmp", atoms, "lammps-data", specorder=["Au", "Cu"], masses=True, atom_style="full"
+    )
+    script = "units metal\natom_style full\n{}\nread_data data.lmp extra/bond/types 1 "
+    script += f"extra/bond/per/atom 1 extra/special/per/atom 2\n{STYLE}bond_style zero\n"
+    script += f"bond_coeff 1\ncreate_bonds single/bond 1 1 2\n{REPORT}"
+    process = lammps.script(script.format(""))
+    assert process.returncode == 1
+    assert "add 'special_bonds lj/coul 1 1 1'" in process.stdout + process.stderr
+    allowed = lammps.script(script.format("special_bonds lj/coul 1 1 1"))
+    lammps.assert_matches_ase(lammps.results(allowed), atoms)
+
+
+@pytest.mark.parametrize(
+    "again",
+    [
+        STYLE,
+        STYLE.splitlines()[0] + "\n",
+        STYLE.splitlines()[1] + "\n",
+        STYLE.splitlines()[1].replace("my model", "long") + "\n",
+        "pair_style zero 3\n" + STYLE,
+    ],
+)
+def test_no_order_of_commands_crashes(lammps, again):
+    random_model(["Cu", "Au"], **TINY | {"cutoff": 7.0}).save("long.bobop")
+    process = lammps.attempt(alloy(), f"{STYLE}fix 1 all nve\nrun 1\n{again}run 1 pre no\n")
+    assert process.returncode == 0 or (process.returncode == 1 and "ERROR" in process.stdout)
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_a_users_blocks_and_further_terms_agree_with_torch(lammps, name):
+    lammps.use(variant(name))
+    found = lammps.run(alloy(), ranks=2)
+    expected = evaluate(lammps.model, lammps.atoms, backend="torch")
+    np.testing.assert_allclose(found["forces"], expected["forces"], rtol=0, atol=1e-5)
+    assert found["energy"] == pytest.approx(expected["energy"], abs=1e-5)
+
+
+GRADES = "fix grades all pair 1 bobop grade 1\ndump grades all custom 1 grades.dump id f_grades\n"
+
+
+@pytest.mark.parametrize("ranks", [1, 4])
+def test_fix_pair_gives_ases_grades(lammps, alloy_model, ranks):
+    lammps.use(bobop.load(alloy_model))
+    lammps.run(alloy(), f"{STYLE}{GRADES}dump_modify grades sort id\n", ranks=ranks)
+    expected = bobop.BOBOPCalculator(alloy_model).get_property("grades", lammps.atoms)
+    np.testing.assert_allclose(np.loadtxt("grades.dump", skiprows=9)[:, 1], expected, rtol=1e-4)
+
+
+def test_a_model_without_a_grade_says_how_to_add_one(lammps):
+    assert "add one with 'bobop grade" in lammps.attempt(alloy(), STYLE + GRADES).stdout
+
+
+def manual_scripts():
+    pages = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    found = [re.findall(r"(?ms)^```lammps\n(.*?)^```", page.read_text()) for page in pages]
+    return [script for scripts in found for script in scripts]
+
+
+@pytest.mark.parametrize("script", manual_scripts(), ids=lambda text: text.split()[-1])
+def test_each_script_of_the_manual_runs(lammps, script):
+    bobop.load("silicon").save("si.bobop")
+    ase.io.write("silicon.data", bulk("Si", cubic=True).repeat(2), "lammps-data", masses=True)
+    bobop.load("water").save("water.bobop")
+    ice = ase.io.read(ROOT / "benchmarks/paper/data/ices.xyz", 0)
+    ase.io.write("water.data", ice, "lammps-data", specorder=["O", "H"], masses=True)
+    script = re.sub(r"(?m)^run \d+", "run 20", script) if "halt" not in script else script
+    process = lammps.script(script.replace('plugin load "${plugin}"', ""))
+    assert process.returncode == 0, process.stdout[-2000:]
+    assert "Loop time" in process.stdout
+    if "halt" in script:
+        assert "Fix halt condition" in process.stdout
+        assert np.loadtxt("uncertain.dump", skiprows=9, max_rows=64, usecols=-1).max() > 2
