@@ -37,12 +37,10 @@ class Cohesion:
     composition: Array  # the data's mean
     assumed: dict[str, float]
 
-    def slopes(self, batch: Batch, lone_energies: Array, shared_error: float) -> Array:
-        """By each frame's bond energy, for a penalty on their mean an atom."""
-        shares = batch.weights[:, 0] / batch.weights[:, 0].sum() / batch.sizes
-        counts = shares @ batch.element_counts(len(lone_energies))
-        miss = counts @ (self.lone_energies - lone_energies) + shared_error
-        return shares * pull(*self._beyond_tolerance(miss))
+    def slope(self, composition: Array, lone_energies: Array, shared_error: float) -> Array:
+        """Of the penalty, by the mean bond energy an atom of frames with this mean composition."""
+        miss = composition @ (self.lone_energies - lone_energies) + shared_error
+        return pull(*self._beyond_tolerance(miss))
 
     def breach(self, lone_energies: Array) -> float:
         miss = self.composition @ (self.lone_energies - lone_energies)

@@ -69,21 +69,26 @@ class Guards:
             objective.base_energies[free] = torch.from_numpy(self.cohesion.lone_energies[free])
             objective.sync()
 
-    def push(self, step: int, batch: Batch, sums: Sums) -> tuple[Array, Tensor | None]:
+    def push(self, step: int, batch: Batch | None, sums: Sums) -> tuple[Array, Tensor | None]:
         """Their slope by the bond energies of the step's frames, and the rest of their gradient.
 
         A suspect is measured from the step's own frames, since all energies shift together.
+        Every process of a team keeps the same guards, and `batch` is its share of the step.
         """
         now = (sums.force_loss or sums.energy_loss) / sums.frames
         if np.isfinite(now):
             self.loss = 0.98 * self.loss + 0.02 * min(now, 2 * self.loss) if self.loss else now
         loss = self.loss
-        by_frames, has_energies = np.zeros(len(batch.sizes)), batch.weights[:, 0].any()
+        has_energies, team = sums.energy_weight > 0, self.objective.team
+        # The slope of the step's mean energy an atom, by each frame's energy.
+        shares = np.zeros(0) if batch is None else batch.weights[:, 0] / batch.sizes
+        shares = shares / (sums.energy_weight or 1)
+        by_frames = 0 * shares
         if self.cohesion and has_energies:
             lone = self.objective.model.isolated_energies
-            by_frames += (
-                loss * COHESION_WEIGHT * self.cohesion.slopes(batch, lone, sums.shared_error)
-            )
+            own = 0 * lone if batch is None else shares @ batch.element_counts(len(lone))
+            slope = self.cohesion.slope(team.total(own), lone, sums.shared_error)
+            by_frames += loss * COHESION_WEIGHT * slope * shares
         if step < self.next_look:
             return by_frames, None
         turn, self.looks, self.next_look = self.looks, self.looks + 1, step + INTERVAL
@@ -104,11 +109,10 @@ class Guards:
         if self.dimers and self.dimers.groups:
             slopes[count:] = DIMER_WEIGHT * pull(*self.dimers.misses(group, bonded[count:]))
         slopes = np.nan_to_num(slopes) * loss * INTERVAL
-        if lift := slopes[:count] @ joined.sizes[:count]:
-            by_frames -= lift * batch.weights[:, 0] / batch.weights[:, 0].sum() / batch.sizes
+        by_frames -= slopes[:count] @ joined.sizes[:count] * shares
         if not slopes.any():
             self.next_look = step + REST * INTERVAL
-        return by_frames, pull_back(slopes) if slopes.any() else None
+        return by_frames, pull_back(slopes) if slopes.any() and team.leads else None
 
     def breach(self) -> float:
         """The sum of all the penalties, unweighted, for a model whose offsets are settled."""

@@ -135,8 +135,7 @@ class Loop:
         self.budget.step += 1
         self.budget.frames_seen += len(frames)
         batch = self.train.join(share) if (share := self.team.share(frames)) else None
-        guards = self.guards if self.team.leads else Guards(self.objective)
-        push = partial(guards.push, self.budget.step)
+        push = partial(self.guards.push, self.budget.step)
         emphasis = self.recipe.emphasis(progress)
         loss, gradient = self.objective.loss_and_gradient(batch, emphasis, push)
         if not math.isfinite(loss + torch.linalg.vector_norm(gradient).item()):
@@ -151,8 +150,8 @@ class Loop:
         if not math.isfinite(self.objective.values.sum()):
             return self._roll_back()
         self.objective.sync()
-        if guards.hunt and batch is not None:
-            guards.hunt.trained(batch.n_bonds, progress)
+        if self.guards.hunt:
+            self.guards.hunt.trained(int(self.train.bonds[frames].sum()), progress)
 
     def _keep_safe_state(self) -> None:
         self._safe_state = {name: t.clone() for name, t in self._moving_tensors().items()}

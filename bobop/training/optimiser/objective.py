@@ -19,7 +19,7 @@ TABLE_INTERVALS = 512  # while fitting; saving takes as many as the blocks need
 
 Pullback = Callable[[Totals], Tensor]
 """From a derivative by the predictions to one by `values`, with 0 for the offsets."""
-Push = Callable[[Batch, Sums], tuple[Array, Tensor | None]]
+Push = Callable[[Batch | None, Sums], tuple[Array, Tensor | None]]
 """Gives a penalty's slope by the bond energies of a batch's frames, and any further gradient."""
 
 
@@ -87,6 +87,8 @@ class Objective:
         """`batch` is None for a process whose share is empty. `push` adds to the gradient alone."""
         if batch is None:
             sums, gradient = self._total([]), torch.zeros_like(self.values)
+            if push and (further := push(None, sums)[1]) is not None:
+                gradient += further
         else:
             predicted, pull_back = self._forward(batch)
             errors = errors_of(batch, predicted)
