@@ -28,8 +28,8 @@ class Case(NamedTuple):
 
 ZUO = "PBE, from Zuo et al., J. Phys. Chem. A 124, 731 (2020)"
 CASES = {
-    "silicon": Case("silicon/train.xyz", "silicon/test.xyz", 10, ZUO),
-    "molybdenum": Case("molybdenum/train.xyz", "molybdenum/test.xyz", 10, ZUO),
+    "silicon": Case("silicon/train.xyz", "silicon/test.xyz", 5, ZUO),
+    "molybdenum": Case("molybdenum/train.xyz", "molybdenum/test.xyz", 5, ZUO),
     "water": Case(
         "water/train", "water/test", 20, "the DeePMD-kit authors' example of liquid water"
     ),
