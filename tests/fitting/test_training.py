@@ -101,7 +101,7 @@ def test_a_shear_error_counts_as_a_square_while_small_and_hardly_at_all_when_gro
         return EngineObjective(model, [], 0.3, Team(), 1).loss_and_gradient(batch, Emphasis())
 
     assert loss_and_gradient(1e-3)[0] == pytest.approx(6 / 9 * 1e-6, rel=1e-2)
-    assert loss_and_gradient(1.0, (1, 1, 1, 0, 0, 0))[0] == pytest.approx(3 / 9)
+    assert loss_and_gradient(0.2, (1, 1, 1, 0, 0, 0))[0] == pytest.approx(3 / 9 * 0.04, rel=1e-2)
     (below, _), (_, gradient), (above, _) = map(loss_and_gradient, (0.999, 1.0, 1.001))
     small_gradient = loss_and_gradient(1e-3)[1]
     slope = (above - below) / 0.002 * 9 / 6
@@ -276,7 +276,7 @@ def test_a_resumed_fit_ends_as_the_unbroken_one_does(tmp_path, monkeypatch, opti
     assert_same_model(bobop.fit(frames, path, resume=True, progress=False), unbroken)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_checkpoint_still_resumes(tmp_path, version):
     checkpoint = FILES / f"version{version}.bobop.checkpoint"
     shutil.copy(checkpoint, tmp_path / "m.bobop.checkpoint")

@@ -1,5 +1,6 @@
 import dataclasses
 import json
+import pickle
 import sys
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 import torch
 from ase.build import molecule
 from helpers import FILES, TINY, assert_same_results, emt_frames, evaluate, python, random_model
+from own_blocks import Gaussians
 
 import bobop
 from bobop import InputError, blocks, engine
@@ -59,6 +61,37 @@ def test_format_version_1_still_opens(backend):
     atoms = bobop.read_dataset(FILES / "version1.xyz")[0]
     found = evaluate(FILES / "version1.bobop", atoms, backend=backend)
     assert_same_results(found, {name: np.array(value) for name, value in expected.items()})
+
+
+def test_format_version_2_still_opens():
+    """The model has a table of a user's basis, a further term and a grade."""
+    expected = {
+        k: np.array(v) for k, v in json.loads((FILES / "version2.json").read_text()).items()
+    }
+    path, frames = FILES / "version2.bobop", bobop.read_dataset(FILES / "version1.xyz")
+    grades = expected.pop("grades")
+    assert_same_results(evaluate(path, frames[0], backend="engine"), expected)
+    assert isinstance(bobop.load(path).basis.radial, Gaussians)
+    assert_same_results(evaluate(path, frames[0], backend="torch"), expected, 1e-5)
+    committee = bobop.BOBOPCalculator(FILES / "version2.committee.bobop")
+    found = bobop.BOBOPCalculator(path).get_property("grades", frames[0])
+    np.testing.assert_allclose(found, grades, rtol=1e-4)
+    assert committee.members == 2
+    assert max(committee.get_property("grades", a).max() for a in frames) > 0.99
+
+
+def test_a_model_and_calculators_that_the_first_release_pickled_still_work():
+    expected = {
+        k: np.array(v) for k, v in json.loads((FILES / "version1.json").read_text()).items()
+    }
+    kept = pickle.loads((FILES / "version1.pickle").read_bytes())
+    atoms = kept["dataset"][0]
+    assert_same_results(evaluate(kept["model"], atoms), expected)
+    for backend in ("engine", "torch"):
+        kept[backend].reset()
+        np.testing.assert_allclose(kept[backend].get_forces(atoms), expected["forces"], atol=1e-9)
+        total = kept[backend].get_stresses(atoms).sum(axis=0)
+        np.testing.assert_allclose(total, expected["stress"], atol=1e-9)
 
 
 def test_a_users_own_blocks_train_save_load_and_run(tmp_path):
