@@ -106,7 +106,7 @@ def test_an_existing_report_is_kept(run, tmp_path):
     assert status == 1 and "--force" in message and (tmp_path / "r.html").read_text() == "mine"
 
 
-def test_json_and_strict(run, tmp_path, monkeypatch, alloy_model, alloy_file):
+def test_json_and_strict(run, tmp_path, monkeypatch):
     monkeypatch.setitem(properties.SEARCHES, "engine", 3)
 
     def verdict(*words):
@@ -115,15 +115,15 @@ def test_json_and_strict(run, tmp_path, monkeypatch, alloy_model, alloy_file):
         )
         return status, json.loads(output)
 
-    status, found = verdict(alloy_model, alloy_file)
+    status, found = verdict("silicon")
     assert status == 0 and found["verdict"] != "failed"
     assert any(finding["text"].startswith("Not tried: ") for finding in found["findings"])
-    model = bobop.load(alloy_model)
-    model.pair.log_attraction.data[2] += 1.5
+    model = bobop.load("silicon")
+    model.pair.log_attraction.data[0] += 1.5
     model.save(tmp_path / "deep.bobop")
     status, found = verdict(tmp_path / "deep.bobop")
     assert (status, found["verdict"]) == (3, "failed")
-    assert any("far too deep: Au-Au" in finding["text"] for finding in found["findings"])
+    assert any("far too deep: Si-Si" in finding["text"] for finding in found["findings"])
 
 
 def test_a_supercell_is_reduced_for_its_elastic_constants(report, alloy_model, tmp_path):

@@ -80,7 +80,7 @@ def test_select_picks_unlike_frames_far_from_the_data(committee, tmp_path, run):
         np.testing.assert_allclose(atoms.positions, wild[index - 30].positions)
     assert "run.traj: frame 31" in run(*words)[1]
     assert "only 33 of the frames are distinct" in run(*words[:-1], 50)[2]
-    status, _, message = run("select", committee.with_name("c.0.bobop"), tmp_path / "run.traj")
+    status, _, message = run("select", FILES / "version1.bobop", tmp_path / "run.traj")
     assert status == 1 and "--committee" in message
 
 

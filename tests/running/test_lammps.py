@@ -382,7 +382,7 @@ def test_a_users_blocks_and_further_terms_agree_with_torch(lammps, name):
     found = lammps.run(alloy(), ranks=2)
     expected = evaluate(lammps.model, lammps.atoms, backend="torch")
     np.testing.assert_allclose(found["forces"], expected["forces"], rtol=0, atol=1e-5)
-    assert found["energy"] == pytest.approx(expected["energy"], abs=1e-5)
+    assert found["energy"] == pytest.approx(expected["energy"], abs=1e-6 * len(lammps.atoms))
 
 
 GRADES = "fix grades all pair 1 bobop grade 1\ndump grades all custom 1 grades.dump id f_grades\n"
