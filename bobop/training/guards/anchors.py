@@ -22,6 +22,7 @@ COHESION_TOLERANCE = 0.06  # as a share of the cohesive energy
 LEAST = {0.6: 0.0, 0.75: -0.9, 0.9: -1.3, 1.0: -1.3, 1.12: -1.3, 1.3: -1.2, 1.6: -0.8, 2.0: -0.45}
 WELL = slice(2, 5)  # the lowest of these must reach
 SHALLOWEST, SHALLOWEST_GUESS = -0.62, -0.42  # for a measured dimer, and for the rule's
+FAR_TOO_SHALLOW, INSISTENCE = -0.56, 8.0  # short of which a measured dimer is pulled this much more
 DEEPEST = 11.5  # eV; carbon monoxide has 11.2
 PAIRS_AT_ONCE = 10
 NAMED = 4  # compositions, in the model's provenance
@@ -138,7 +139,9 @@ class Dimers:
         well = np.arange(len(depths)), WELL.start + energies[:, WELL].argmin(axis=1)
         within_reach = lengths[:, 0] < 0.8 * self._cutoff
         misses[well] += within_reach * np.maximum(energies[well] - shallowest[:, 0], 0)
-        return misses.ravel(), np.repeat(0.2 * depths[:, 0] + 0.05, len(LEAST))
+        is_far = measured * (energies[well][:, None] > FAR_TOO_SHALLOW * depths) * (misses > 0)
+        scales = (0.2 * depths + 0.05) / np.where(is_far, INSISTENCE, 1)
+        return misses.ravel(), scales.ravel()
 
     def record(self) -> dict[str, Any]:
         return {
