@@ -36,7 +36,9 @@ def test_sets(study: Study) -> dict[str, list[Atoms]]:
 
 def main() -> None:
     train = ["3bpa/train_300K.xyz", "3bpa/iso_atoms.xyz"]
-    study = Study("3bpa", __doc__, train, ["3bpa/train_mixedT.xyz"]).with_model_option().start()
+    study = Study("3bpa", __doc__, train, ["3bpa/train_mixedT.xyz"]).with_model_option()
+    study.parser.add_argument("--runs", type=int, default=3, help="of 100 ps at 1200 K")
+    study.start()
     model = study.model("30m")
     calculator, rows = exact(model), []
     for name, frames in test_sets(study).items():
@@ -66,7 +68,7 @@ def main() -> None:
     quick = bobop.BOBOPCalculator(model)
     runs = [
         integrity(trajectory(quick, relaxed.atoms, 1200, picoseconds, 0.5, 20, seed=seed))
-        for seed in range(study.size(3, 1))
+        for seed in range(study.size(study.options.runs, 1))
     ]
     print_figures(figures)
     headings = ["at 1200 K", *(f"seed {seed}" for seed in range(len(runs)))]
