@@ -20,7 +20,7 @@ from bobop.data.labels import Array, config_type, for_each
 from bobop.errors import InputError, unknown_name
 from bobop.model import BOBOP
 from bobop.model.presets import with_zbl_core
-from bobop.training.data.collisions import collisions
+from bobop.training.data.collisions import collisions, for_the_hunt
 from bobop.training.data.examples import Batch, Examples
 from bobop.training.data.grading import fit_grade
 from bobop.training.data.sample import sample_indices
@@ -59,7 +59,8 @@ def prepare(
     present = _elements_of(split.train)
     model, lengths = _model(split.train, present, origin, settings)
     # Collisions come last, so an index into the data's own frames holds for the examples too.
-    added = collisions(split.train, settings.seed) if settings.collisions else ()
+    collide = collisions if settings.collisions else for_the_hunt
+    added = collide(split.train, settings.seed) if settings.collisions or settings.hunt else ()
     train = _examples(itertools.chain(split.train, added), model, settings, cache)
     valid = _examples(split.valid, model, settings, cache)
     if not train.bonds.any():

@@ -3,18 +3,22 @@
 import itertools
 import signal
 
+import ase.io
 import numpy as np
 import pytest
 from ase import Atoms
+from ase.build import molecule
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.data import atomic_numbers
-from helpers import assert_same_model, emt_frames, errors, quick_fit, with_emt_labels
+from helpers import FILES, TINY, assert_same_model, emt_frames, errors, quick_fit, with_emt_labels
 
 import bobop
 from bobop import analysis, chemistry
 from bobop.analysis.curves import lone_energy
 from bobop.analysis.holes.hull import Hull, formula_of
+from bobop.analysis.holes.reactions import Molecule
 from bobop.chemistry import estimates, tables
+from bobop.training.data.collisions import for_the_hunt
 from bobop.training.guards import hunt
 from bobop.training.outputs.monitor import Monitor
 
@@ -128,3 +132,35 @@ def test_a_fit_ends_with_a_verdict(run, alloy_file, tmp_path):
     _, output, messages = run("train", alloy_file, "-o", tmp_path / "m.bobop", "--epochs", 1)
     (line,) = (line for line in (output + messages).splitlines() if line.startswith("verdict: "))
     assert "bobop report" in line
+
+
+def shaken(name, atoms, count=8):
+    teacher, frames = bobop.BOBOPCalculator(name), [atoms.copy() for _ in range(count)]
+    for seed, frame in enumerate(frames):
+        frame.rattle(0.03, seed=seed)
+        labels = {label: teacher.get_property(label, frame) for label in ("energy", "forces")}
+        frame.calc = SinglePointCalculator(frame, **labels)
+    return frames
+
+
+def test_only_molecules_that_can_fold_get_collisions_unasked():
+    folding = shaken("3bpa", ase.io.read(FILES / "3bpa.xyz"))
+    assert [len(atoms) for atoms in for_the_hunt(folding, 0)] == [54] * 100
+    for frames in (shaken("ethanol", molecule("CH3CH2OH")), folding + emt_frames(2)):
+        assert not list(for_the_hunt(frames, 0))
+
+
+def test_the_hunt_raises_a_molecules_reactions(eager):
+    frames = shaken("ethanol", molecule("CH3CH2OH"), 40)
+
+    def lowest_product(model):
+        calculator, rng = bobop.BOBOPCalculator(model), np.random.default_rng(1)
+        ground = analysis.relax(calculator, frames[0])
+        whole = Molecule(ground.atoms)
+        ends = [analysis.relax(calculator, whole.transferred(rng), steps=50) for _ in range(20)]
+        reacted = [end.energy for end in ends if whole.extent(end.atoms) == 1]
+        return min(reacted, default=np.inf) - ground.energy
+
+    options = {"epochs": 100, "anchors": False, "architecture": TINY | {"pmax": 8}}
+    assert lowest_product(quick_fit(frames, hunt=False, **options)) < 0
+    assert lowest_product(quick_fit(frames, **options)) > 1

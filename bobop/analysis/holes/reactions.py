@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from ase import Atoms
 from ase.data import covalent_radii
-from scipy.spatial.distance import pdist
+from scipy.spatial.distance import cdist, pdist, squareform
 from scipy.spatial.transform import Rotation
 
 from bobop.analysis.evaluation import Evaluate
@@ -16,6 +16,7 @@ from bobop.data.labels import Array
 # In sums of covalent radii: where a new bond starts to form, and an old one to break.
 FORMING, BREAKING, SPAN = 1.6, 1.3, 0.45
 SPRING = 30.0  # eV/Å²
+FOLDING_ATOMS = 15  # a smaller molecule can hardly touch itself
 
 
 def contacts(atoms: Atoms) -> Array:
@@ -31,11 +32,19 @@ class Molecule:
 
     atoms: Atoms
 
-    def extent(self, moved: Atoms) -> float:
-        """From 0 while its bonds are as they were, to 1 once one has formed or broken."""
+    @property
+    def can_fold(self) -> bool:
+        return len(self.atoms) >= FOLDING_ATOMS
+
+    def changes(self, moved: Atoms) -> Array:
+        """For each pair of atoms: up to 0 while it is as it was, and 1 once it has reacted."""
         before, now = contacts(self.atoms), contacts(moved)
         broken, formed = now - BREAKING, np.minimum(FORMING, 0.9 * before) - now
-        return float(np.clip(np.where(before < BONDED, broken, formed).max() / SPAN, 0, 1))
+        return np.where(before < BONDED, broken, formed) / SPAN
+
+    def extent(self, moved: Atoms) -> float:
+        """From 0 while its bonds are as they were, to 1 once one has formed or broken."""
+        return float(np.clip(self.changes(moved).max(), 0, 1))
 
     def doubled(self, rng: np.random.Generator) -> "Molecule":
         """With a copy, turned at random and just out of touch."""
@@ -47,19 +56,48 @@ class Molecule:
             twin.positions += 0.3 * direction / np.linalg.norm(direction)
         return Molecule(self.atoms + twin)
 
-    def forced(
-        self, evaluate: Evaluate, start: Atoms, steps: int, rng: np.random.Generator
-    ) -> Atoms:
-        """Relaxed with a spring that presses two atoms together, or pulls a bond apart."""
+    def transferred(self, rng: np.random.Generator) -> Atoms | None:
+        """With an end atom, such as a hydrogen, moved to the most open side of another atom.
+
+        That reaches a reaction's product without the cost of folding the molecule first.
+        """
+        bonded = squareform(contacts(self.atoms) < BONDED)
+        if not (ends := np.flatnonzero(bonded.sum(axis=1) == 1)).size:
+            return None
+        moved, atoms = rng.choice(ends), self.atoms.copy()
+        others = np.delete(np.arange(len(atoms)), moved)
+        if not (hosts := others[~bonded[moved, others]]).size:
+            return None
+        # Each element is as likely a host as any other, however few its atoms.
+        host = rng.choice(
+            hosts[atoms.numbers[hosts] == rng.choice(np.unique(atoms.numbers[hosts]))]
+        )
+        sides = rng.normal(size=(12, 3))
+        sides *= (
+            covalent_radii[atoms.numbers[[moved, host]]].sum()
+            / np.linalg.norm(sides, axis=1)[:, None]
+        )
+        places = atoms.positions[host] + sides
+        room = cdist(places, atoms.positions[others[others != host]]).min(axis=1)
+        atoms.positions[moved] = places[room.argmax()]
+        return atoms
+
+    def any_pair(self, start: Atoms, rng: np.random.Generator) -> int:
+        """To force: each pair of elements is as likely as any other, and near atoms the most."""
         first, second = np.triu_indices(len(start), 1)
         bonded, pulls = contacts(self.atoms) < BONDED, rng.random() < 0.2
-        # Each pair of elements gets a like share of the trials, and near atoms the most of that.
         codes = np.sort(start.numbers[[first, second]], axis=0).T @ [119, 1]
         chances = (bonded == (pulls or bonded.all())) / np.maximum(contacts(start), 2.0) ** 3
         chances /= np.sqrt(np.bincount(codes, chances)[codes] + 1e-12)
-        pair = rng.choice(len(first), p=chances / chances.sum())
-        i, j = first[pair], second[pair]
-        share = rng.uniform(1.5, 2.1) if bonded[pair] else rng.uniform(0.95, 1.35)
+        return int(rng.choice(len(first), p=chances / chances.sum()))
+
+    def forced(
+        self, evaluate: Evaluate, start: Atoms, pair: int, steps: int, rng: np.random.Generator
+    ) -> Atoms:
+        """Relaxed with a spring that presses a pair of atoms together, or pulls its bond apart."""
+        i, j = (ends[pair] for ends in np.triu_indices(len(start), 1))
+        is_bond = contacts(self.atoms)[pair] < BONDED
+        share = rng.uniform(1.5, 2.1) if is_bond else rng.uniform(0.95, 1.35)
         length = share * covalent_radii[start.numbers[[i, j]]].sum()
 
         def with_spring(atoms: Atoms) -> tuple[float, Array, Array]:

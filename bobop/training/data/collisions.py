@@ -7,6 +7,8 @@ from ase import Atoms
 from ase.data import covalent_radii
 from scipy.spatial.transform import Rotation
 
+from bobop.analysis.holes.ground import grounds_of
+from bobop.analysis.holes.hull import lowest_frames
 from bobop.analysis.molecules import is_isolated
 from bobop.data.labels import Array, Labels
 from bobop.errors import InputError
@@ -14,6 +16,7 @@ from bobop.heads.zbl import COULOMB, SCREENING, SCREENING_LENGTH
 
 SHARE = 2  # collisions for each frame of the data
 FEWEST, MOST = 100, 5000
+HUNT_SHARE = 0.3  # likewise, beside the hunt for holes
 CONTACT = (0.8, 1.8)  # the range of the chosen pair's distance, in sums of covalent radii
 REACH = 3.0  # Å, where the repulsion ends
 ORIENTATIONS = 12  # tried for each collision; the one that overlaps least is kept
@@ -21,16 +24,27 @@ LOSS_WEIGHT = 0.1
 HARD = 3.0  # eV, beyond which a collision counts by its relative error
 
 
-def collisions(frames: Sequence[Atoms], seed: int) -> Iterator[Atoms]:
+def collisions(frames: Sequence[Atoms], seed: int, share: float = SHARE) -> Iterator[Atoms]:
     """Each has the labels of its two molecules, plus a screened nuclear repulsion between them."""
     molecules = [index for index, atoms in enumerate(frames) if _can_collide(atoms)]
     if not molecules:
         raise InputError(
             "collisions needs molecules in vacuum, with energies and forces; the data have none"
         )
-    rng, count = np.random.default_rng(seed), int(np.clip(SHARE * len(molecules), FEWEST, MOST))
+    rng, count = np.random.default_rng(seed), int(np.clip(share * len(molecules), FEWEST, MOST))
     for first, second in rng.choice(molecules, size=(count, 2)).tolist():
         yield _collide(frames[first], frames[second], rng)
+
+
+def for_the_hunt(frames: Sequence[Atoms], seed: int) -> Iterator[Atoms]:
+    """A few, where all the data are whole molecules that keep their bonds and are able to fold.
+
+    The hunt finds a molecule's reactions one by one. These teach it all of its contacts at once.
+    """
+    if all(map(_can_collide, frames[:: 1 + len(frames) // 200])):
+        molecules = [ground.molecule for ground in grounds_of(frames, lowest_frames(frames), 16)]
+        if all(molecules) and any(molecule and molecule.can_fold for molecule in molecules):
+            yield from collisions(frames, seed, HUNT_SHARE)
 
 
 def _can_collide(atoms: Atoms) -> bool:

@@ -16,6 +16,7 @@ from bobop.analysis.holes import trials
 from bobop.analysis.holes.ground import Ground, settled
 from bobop.analysis.holes.hull import Formula, Hull, formula_of
 from bobop.analysis.holes.reactions import Molecule
+from bobop.analysis.molecules import largest_molecule
 from bobop.analysis.relaxation import descend
 from bobop.calculator import BOBOPCalculator
 from bobop.data.labels import Array
@@ -29,18 +30,23 @@ from bobop.training.guards.penalty import unlabelled
 # cost beside their bonds.
 STEP_WORK, WORK_A_TRAINED_BOND, EVALUATION_WORK = 8000, 3.5, 400
 SHARE = 0.07  # of the training's work
+FOLDING_SHARE = 0.3  # likewise, for a molecule that can fold, and so has many ways to react
+MOLECULE_CHANCES = {"transferred": 0.6, "walked": 0.22, "forced": 0.15, "doubled": 0.03}
+WALK_HEAT, WALK_STEPS = (0.9, 1.5), 15  # in melting points; between two looks at the bonds
 ROUND_WORK = 8e5
 PERIOD = (0.1, 0.97)  # of the fit
 CHANCES = {"random": 0.5, "heated": 0.14, "pressed": 0.12, "stretched": 0.12, "mixed": 0.12}
 REVISITS = 0.35  # the share of trials that start from a suspect
-CELL_ATOMS, LARGEST_START = 20, 64
+SMALL_CELL_ATOMS, CELL_ATOMS, LARGEST_START = 12, 20, 64
 HOT_STEPS = 200
 NEAR = 1.5  # a structure whose grades are all below this is the data's to decide
 MARGIN = 0.02  # of the cohesive energy, by which the wildest structures should clear the hull
-REACTION = 2.0  # eV, by which a molecule that has changed a bond should clear it
+# A solid has many open frameworks, and some that no trial meets lie well below those that are met.
+OPEN_MARGIN, OPEN_VOLUMES = 0.1, (1.2, 1.5)  # a further eV an atom, as the volume grows by these
+REACTION = 3.0  # eV, by which a molecule that has changed a bond should clear it
 ASSOCIATION = 0.6  # eV that two whole molecules may gain from each other
 DEEP = 0.3  # eV an atom below the hull, where a trial has found enough
-SUSPECTS = 80
+SUSPECTS = 120
 
 
 @dataclass
@@ -83,9 +89,11 @@ class Hunt:
         self.model, self.grounds, self.seed, self.backend = model, grounds, seed, backend
         self._lowest, self._bonds_an_atom = lowest, bonds_an_atom
         self.suspects: list[Suspect] = []
+        self.walkers: dict[int, Any] = {}  # the positions where each molecule's hot run stands
         self.gains = [0.0] * len(grounds)  # of each ground, an atom, when it is relaxed
         self.allowance, self.rounds, self.trials, self.holes = 0.0, 0, 0, 0
         self._materials = [trials.Material.like(g.atoms, g.formula) for g in grounds]
+        self._networks = [largest_molecule(ground.atoms) is None for ground in grounds]
         self._build_hull()
 
     def _build_hull(self) -> None:
@@ -100,12 +108,14 @@ class Hunt:
         return {
             "counts": counts,
             "gains": self.gains,
+            "walkers": list(self.walkers.items()),
             "suspects": [s.record() for s in self.suspects],
         }
 
     def restore(self, record: dict[str, Any]) -> None:
         self.allowance, self.rounds, self.trials, self.holes = record["counts"]
         self.gains, self.suspects = record["gains"], list(map(Suspect.restored, record["suspects"]))
+        self.walkers = dict(record["walkers"])
         self._build_hull()
 
     def floor(self, suspect: Suspect) -> float:
@@ -118,7 +128,9 @@ class Hunt:
 
     def trained(self, bonds: int, progress: float) -> None:
         """Called after each step. Runs a round once enough work has been saved up."""
-        earned = SHARE * (STEP_WORK + WORK_A_TRAINED_BOND * bonds)
+        molecule = self.grounds[0].molecule
+        share = FOLDING_SHARE if molecule and molecule.can_fold else SHARE
+        earned = share * (STEP_WORK + WORK_A_TRAINED_BOND * bonds)
         self.allowance = min(self.allowance + earned, 4 * ROUND_WORK)
         if self.allowance >= ROUND_WORK and PERIOD[0] <= progress < PERIOD[1]:
             self._run_round()
@@ -184,8 +196,7 @@ class Hunt:
     def _try_afresh(self, index: int) -> None:
         ground, material, rng = self.grounds[index], self._materials[index], self._rng
         if ground.molecule is not None:
-            molecule = ground.molecule.doubled(rng) if rng.random() < 0.15 else ground.molecule
-            return self._react(molecule, molecule.atoms, index)
+            return self._try_molecule(ground.molecule, index)
         kind = str(rng.choice(list(CHANCES), p=list(CHANCES.values())))
         size, solid = len(ground.formula), ground.atoms.pbc.any()
         other = self._materials[rng.integers(len(self.grounds))]
@@ -197,7 +208,8 @@ class Hunt:
             or (len(ground.atoms) <= LARGEST_START and rng.random() < 0.15)
         ):
             return self._treat("heated" if kind == "random" else kind, ground.atoms, index)
-        self._treat(kind, trials.random_cell(material, CELL_ATOMS, rng), index)
+        most = SMALL_CELL_ATOMS if rng.random() < 0.5 else CELL_ATOMS
+        self._treat(kind, trials.random_cell(material, most, rng), index)
 
     def _revisit(self, suspect: Suspect) -> None:
         """A hole that was pushed up has often only moved aside."""
@@ -217,9 +229,41 @@ class Hunt:
         grades = self._grades(found.atoms)
         wildness = np.clip((grades - TRUSTED) / (2 * TRUSTED), 0, 1).mean()
         margin, scale = MARGIN * material.cohesion * wildness, MARGIN * material.cohesion
+        if self._networks[index] and found.atoms.pbc.all():
+            growth = found.atoms.cell.volume / len(start) / material.volume
+            margin += wildness * np.interp(growth, OPEN_VOLUMES, (0, OPEN_MARGIN))
         if grades.max() > NEAR:
             slack = (found.energy / len(start) - hull - margin) / scale
             self._keep(Suspect(found.atoms, float(margin), scale, float(slack)))
+
+    def _try_molecule(self, molecule: Molecule, index: int) -> None:
+        rng = self._rng
+        kind = rng.choice(list(MOLECULE_CHANCES), p=list(MOLECULE_CHANCES.values()))
+        if kind == "walked":
+            return self._walk(molecule, index)
+        if kind == "transferred" and (product := molecule.transferred(rng)):
+            end = descend(self._evaluate, product, False, 0.0, 0.05, 15).atoms
+            return self._judge_reaction(molecule, end, index)
+        molecule = molecule.doubled(rng) if kind == "doubled" else molecule
+        self._react(molecule, molecule.atoms, index)
+
+    def _walk(self, molecule: Molecule, index: int) -> None:
+        """A hot run that goes on from where the last one ended, so that the molecule can fold."""
+        material, rng, atoms = self._materials[index], self._rng, molecule.atoms.copy()
+        atoms.positions = self.walkers.pop(index, atoms.positions)
+        heat = material.melting * rng.uniform(*WALK_HEAT)
+        for _ in range(HOT_STEPS // WALK_STEPS):
+            moved = trials.shake(
+                self._evaluate, atoms, material, heat, None, WALK_STEPS, -np.inf, rng
+            )
+            if not (changes := molecule.changes(moved)).max() < 1:
+                # The way there matters as much as the product.
+                halfway = molecule.forced(self._evaluate, moved, int(changes.argmax()), 30, rng)
+                for end in (halfway, descend(self._evaluate, moved, False, 0.0, 0.05, 30).atoms):
+                    self._judge_reaction(molecule, end, index)
+                return
+            atoms = moved
+        self.walkers[index] = atoms.positions.tolist()
 
     def _react(self, molecule: Molecule, start: Atoms, index: int) -> None:
         material, rng, size = self._materials[index], self._rng, len(start)
@@ -227,16 +271,21 @@ class Hunt:
         heat, deep = material.melting * rng.uniform(0.5, 2.0), size * (hull - DEEP)
         ends = [trials.shake(self._evaluate, start, material, heat, None, 60, deep, rng)]
         if start is molecule.atoms:
-            ends = [molecule.forced(self._evaluate, ends[0], 60, rng)]
+            pair = molecule.any_pair(ends[0], rng)
+            ends = [molecule.forced(self._evaluate, ends[0], pair, 60, rng)]
         ends.append(descend(self._evaluate, ends[0], False, 0.0, 0.05, 30, deep).atoms)
-        gain = ASSOCIATION * (size > len(self.grounds[index].atoms))
         for atoms in ends:
-            extent, found = molecule.extent(atoms), self._calculator._evaluate(atoms, grades=True)
-            if found.grades.max() > TRUSTED:
-                margin, scale = (REACTION * extent - gain * (1 - extent)) / size, 0.5 / size
-                margin -= (0.1 / size) * (extent == 0)  # another conformer may well be lower
-                slack = (found.energy / size - hull - margin) / scale
-                self._keep(Suspect(atoms, margin, scale, float(slack), molecule.atoms))
+            self._judge_reaction(molecule, atoms, index)
+
+    def _judge_reaction(self, molecule: Molecule, atoms: Atoms, index: int) -> None:
+        size, hull = len(atoms), self.hull.at(self.grounds[index].formula) + self._error(index)
+        gain = ASSOCIATION * (size > len(self.grounds[index].atoms))
+        extent, found = molecule.extent(atoms), self._calculator._evaluate(atoms, grades=True)
+        if found.grades.max() > TRUSTED:
+            margin, scale = (REACTION * extent - gain * (1 - extent)) / size, 0.5 / size
+            margin -= (0.1 / size) * (extent == 0)  # another conformer may well be lower
+            slack = (found.energy / size - hull - margin) / scale
+            self._keep(Suspect(atoms, margin, scale, float(slack), molecule.atoms))
 
     def _keep(self, suspect: Suspect) -> None:
         """One that is only just above its floor is kept too, as it may yet sink."""
