@@ -17,13 +17,13 @@ from bobop.analysis.holes.ground import Ground, settled
 from bobop.analysis.holes.hull import Formula, Hull, formula_of
 from bobop.analysis.holes.reactions import Molecule
 from bobop.analysis.molecules import largest_molecule
-from bobop.analysis.relaxation import descend
 from bobop.calculator import BOBOPCalculator
 from bobop.data.labels import Array
 from bobop.engine.grade import TRUSTED
 from bobop.errors import InputError
 from bobop.model import BOBOP
 from bobop.training.data.examples import Batch
+from bobop.training.guards.molecule_trials import MoleculeTrials
 from bobop.training.guards.penalty import unlabelled
 
 # Work is in units of one bond's evaluation. These are what a training step, and a step of a trial,
@@ -31,8 +31,6 @@ from bobop.training.guards.penalty import unlabelled
 STEP_WORK, WORK_A_TRAINED_BOND, EVALUATION_WORK = 8000, 3.5, 400
 SHARE = 0.07  # of the training's work
 FOLDING_SHARE = 0.3  # likewise, for a molecule that can fold, and so has many ways to react
-MOLECULE_CHANCES = {"transferred": 0.6, "walked": 0.22, "forced": 0.15, "doubled": 0.03}
-WALK_HEAT, WALK_STEPS = (0.9, 1.5), 15  # in melting points; between two looks at the bonds
 ROUND_WORK = 8e5
 PERIOD = (0.1, 0.97)  # of the fit
 CHANCES = {"random": 0.5, "heated": 0.14, "pressed": 0.12, "stretched": 0.12, "mixed": 0.12}
@@ -215,7 +213,10 @@ class Hunt:
         """A hole that was pushed up has often only moved aside."""
         index = self._nearest_ground(suspect.atoms)
         if suspect.origin is not None:
-            return self._react(Molecule(suspect.origin), suspect.atoms, index)
+            molecule = Molecule(suspect.origin)
+            for atoms in self._molecule_trials(index).shaken(molecule, suspect.atoms):
+                self._judge_reaction(molecule, atoms, index)
+            return None
         kind = "random" if self._rng.random() < 0.6 else "heated"
         self._treat(kind, suspect.atoms, index, HOT_STEPS // 2)
 
@@ -236,44 +237,23 @@ class Hunt:
             slack = (found.energy / len(start) - hull - margin) / scale
             self._keep(Suspect(found.atoms, float(margin), scale, float(slack)))
 
+    def _molecule_trials(self, index: int) -> MoleculeTrials:
+        material = self._materials[index]
+        floor = self.hull.at(material.formula) + self._error(index) - DEEP
+        return MoleculeTrials(self._evaluate, material, floor, self._rng)
+
     def _try_molecule(self, molecule: Molecule, index: int) -> None:
-        rng = self._rng
-        kind = rng.choice(list(MOLECULE_CHANCES), p=list(MOLECULE_CHANCES.values()))
-        if kind == "walked":
-            return self._walk(molecule, index)
-        if kind == "transferred" and (product := molecule.transferred(rng)):
-            end = descend(self._evaluate, product, False, 0.0, 0.05, 15).atoms
-            return self._judge_reaction(molecule, end, index)
-        molecule = molecule.doubled(rng) if kind == "doubled" else molecule
-        self._react(molecule, molecule.atoms, index)
-
-    def _walk(self, molecule: Molecule, index: int) -> None:
-        """A hot run that goes on from where the last one ended, so that the molecule can fold."""
-        material, rng, atoms = self._materials[index], self._rng, molecule.atoms.copy()
-        atoms.positions = self.walkers.pop(index, atoms.positions)
-        heat = material.melting * rng.uniform(*WALK_HEAT)
-        for _ in range(HOT_STEPS // WALK_STEPS):
-            moved = trials.shake(
-                self._evaluate, atoms, material, heat, None, WALK_STEPS, -np.inf, rng
-            )
-            if not (changes := molecule.changes(moved)).max() < 1:
-                # The way there matters as much as the product.
-                halfway = molecule.forced(self._evaluate, moved, int(changes.argmax()), 30, rng)
-                for end in (halfway, descend(self._evaluate, moved, False, 0.0, 0.05, 30).atoms):
-                    self._judge_reaction(molecule, end, index)
-                return
-            atoms = moved
-        self.walkers[index] = atoms.positions.tolist()
-
-    def _react(self, molecule: Molecule, start: Atoms, index: int) -> None:
-        material, rng, size = self._materials[index], self._rng, len(start)
-        hull = self.hull.at(material.formula) + self._error(index)
-        heat, deep = material.melting * rng.uniform(0.5, 2.0), size * (hull - DEEP)
-        ends = [trials.shake(self._evaluate, start, material, heat, None, 60, deep, rng)]
-        if start is molecule.atoms:
-            pair = molecule.any_pair(ends[0], rng)
-            ends = [molecule.forced(self._evaluate, ends[0], pair, 60, rng)]
-        ends.append(descend(self._evaluate, ends[0], False, 0.0, 0.05, 30, deep).atoms)
+        tries = self._molecule_trials(index)
+        if (kind := tries.any_kind()) == "walked":
+            # It goes on from where the last one ended, so that the molecule has time to fold.
+            start = Atoms(molecule.atoms.numbers, self.walkers.pop(index, molecule.atoms.positions))
+            whole, ends = tries.walked(molecule, start)
+            self.walkers |= {index: whole.positions.tolist()} if whole else {}
+        elif kind == "transferred" and (product := molecule.transferred(self._rng)):
+            ends = [tries.relaxed(product, 15)]
+        else:
+            molecule = molecule.doubled(self._rng) if kind == "doubled" else molecule
+            ends = tries.shaken(molecule, molecule.atoms)
         for atoms in ends:
             self._judge_reaction(molecule, atoms, index)
 
