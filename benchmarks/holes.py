@@ -34,7 +34,7 @@ MD_ATOMS, RANDOM_ATOMS = 54, (6, 8, 12, 16)
 
 
 class Case(NamedTuple):
-    """`cohesion` is from experiment, in eV an atom. docs/safety.md gives the sources."""
+    """`cohesion` is from experiment, in eV an atom. docs/benchmarks.md gives the sources."""
 
     formula: str
     melting: float
@@ -160,7 +160,7 @@ def main() -> None:
     parser.add_argument("--plain", action="store_true")
     parser.add_argument("--max-time", default="5m")
     parser.add_argument("--share", type=float, default=1.0, help="of the runs' lengths and count")
-    parser.add_argument("--nep", type=Path, help="NEP's lead telluride; it needs calorine")
+    parser.add_argument("--nep", type=Path, help="NEP's lead telluride; it needs calorine<3.2")
     arguments = parser.parse_args()
     (folder := arguments.work / "holes").mkdir(parents=True, exist_ok=True)
     rows, guards = [], dict.fromkeys(("anchors", "hunt"), not arguments.plain)
