@@ -145,7 +145,7 @@ def row(
     found = json.loads(kept.read_text())
     return [
         *(name, label, found["energy_rmse"], found["force_rmse"]),
-        *(f"{found[kind]:.0f}" for kind in ("hot", "random")),
+        *(f"{found[kind]:z.0f}" for kind in ("hot", "random")),
         found["collapsed"],
         f"{found['cohesion']:.2f} ({found['cohesion'] / case.cohesion - 1:+.0%})",
         f"{found['deepest']:.1f}",
