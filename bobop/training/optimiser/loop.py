@@ -28,7 +28,7 @@ log = logging.getLogger("bobop")
 
 VALIDATION_STEPS = (100, 1000)  # once an epoch, within these bounds
 MAX_ROLLBACKS = 12
-CLEARLY_WORSE = 1.5  # a ratio of validation losses
+CLEARLY_WORSE, SLIGHTLY_WORSE = 1.5, 1.05  # ratios of validation losses
 SLIGHT_BREACH = 0.5  # one guard's miss of its whole scale
 MAX_LOSS_JUMP = 30  # over the running mean, beyond which a batch's gradient is scaled down
 
@@ -196,14 +196,8 @@ class Loop:
         return self.history[-1]
 
     def finish(self) -> None:
-        """Leave the model at the last parameters, or at the best if those validate far better.
-
-        The last have settled, while a small validation set can favour a noisy step by chance.
-        """
-        objective, last = self.objective, self.objective.values.clone()
-        score = self._settle(last)
-        if not score.loss() < CLEARLY_WORSE * self.best_loss:
-            score = self._settle(self.best_values)
+        """Leave the model at its final parameters, with the linear ones solved for."""
+        objective, score = self.objective, self._choose_values()
         unsolved, breach = objective.values.clone(), self.guards.breach()
         work = SOLVE_SHARE * self.budget.frames_seen * self.train.bonds.mean()
         if solve_linear(objective, self.train, self.batch_bonds, work):
@@ -216,6 +210,24 @@ class Loop:
             else:
                 objective.set_values(unsolved)
         self._log(score)
+
+    def _choose_values(self) -> Sums:
+        """The last, or the best if those validate far better.
+
+        The last have settled, while a small validation set can favour a noisy step by chance.
+        Those of the latest validation have settled too, so they need only be a little better.
+        """
+        last = self.objective.values.clone()
+        score = self._settle(last)
+        if not score.loss() < CLEARLY_WORSE * self.best_loss:
+            return self._settle(self.best_values)
+        best_is_latest = self.history and self.history[-1]["valid_loss"] == self.best_loss
+        if best_is_latest and score.loss() > SLIGHTLY_WORSE * self.best_loss:
+            breach, best = self.guards.breach(), self._settle(self.best_values)
+            if best.loss() < score.loss() and self.guards.breach() <= breach + SLIGHT_BREACH:
+                return best
+            return self._settle(last)
+        return score
 
     def _settle(self, values: Tensor) -> Sums:
         self.objective.set_values(values)
