@@ -49,7 +49,7 @@ def plot(points: dict[str, tuple[float, float | None]], path: Path) -> None:
         if error is None:
             axes.axvline(cost, color="0.7", linestyle=":", zorder=0)
             axes.text(
-                cost, 800, f"{name} (cost only) ", rotation=90, ha="right", va="top", color="0.45"
+                cost, 1800, f"{name} (cost only) ", rotation=90, ha="right", va="top", color="0.45"
             )
         else:
             axes.plot(cost, error, "o", color=colour)
@@ -60,8 +60,8 @@ def plot(points: dict[str, tuple[float, float | None]], path: Path) -> None:
         ylabel="test force RMSE (meV/Å)",
         title="Liquid silicon",
     )
-    axes.set(ylim=(60, 850), yticks=[100, 200, 400, 800])
-    axes.set_xlim(left=1)
+    axes.set(ylim=(60, 1900), yticks=[100, 200, 400, 800, 1600])
+    axes.set_xlim(1, 3 * max(cost for cost, _ in points.values()))
     for axis in (axes.xaxis, axes.yaxis):
         axis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
     figure.savefig(path, dpi=130)
