@@ -1,6 +1,5 @@
-"""Fit each public data set with default options, and give its test errors.
+"""Fit the data of each shipped model, and give its test errors.
 
-3BPA is fitted twice: with --collisions, as it is shipped, and without.
 With --ship, the models go into the package with their credit and errors.
 """
 
@@ -48,8 +47,6 @@ CASES = {
         "--collisions",
     ),
 }
-SHIPPED = list(CASES)
-CASES["3bpa-plain"] = CASES["3bpa"]._replace(options="")
 
 
 def fitted(name: str, data: Path, work: Path, threads: int) -> Path:
@@ -89,7 +86,7 @@ def main() -> None:
             errors[f"{label}_{kind}"] for label in ("energy", "force") for kind in ("rmse", "mae")
         ]
         rows.append([name, case.minutes, len(test), *figures])
-        if arguments.ship and name in SHIPPED:
+        if arguments.ship:
             model.provenance |= {"credit": case.credit, "test": {case.test: errors}}
             model.save(shipped.FOLDER / f"{name}.bobop")
     headings = ["energy RMSE, meV/atom", "MAE", "force RMSE, meV/Å", "MAE"]
