@@ -17,6 +17,7 @@ from bobop.analysis.holes.ground import Ground, settled
 from bobop.analysis.holes.hull import Formula, Hull, formula_of
 from bobop.analysis.holes.reactions import Molecule
 from bobop.analysis.molecules import largest_molecule
+from bobop.analysis.relaxation import descend
 from bobop.calculator import BOBOPCalculator
 from bobop.data.labels import Array
 from bobop.engine.grade import TRUSTED
@@ -37,6 +38,7 @@ CHANCES = {"random": 0.5, "heated": 0.14, "pressed": 0.12, "stretched": 0.12, "m
 REVISITS = 0.35  # the share of trials that start from a suspect
 SMALL_CELL_ATOMS, CELL_ATOMS, LARGEST_START = 12, 20, 64
 HOT_STEPS = 200
+SLIDE_STEPS = 300  # more, for broken molecules in a cell, which take long to find their lowest form
 NEAR = 1.5  # a structure whose grades are all below this is the data's to decide
 MARGIN = 0.02  # of the cohesive energy, by which the wildest structures should clear the hull
 # A solid has many open frameworks, and some that no trial meets lie well below those that are met.
@@ -228,6 +230,9 @@ class Hunt:
         deep = len(start) * (hull - DEEP)
         found = trials.run_trial(kind, self._evaluate, start, material, steps, deep, self._rng)
         grades = self._grades(found.atoms)
+        if not self._networks[index] and start.pbc.all() and grades.max() > 2 * TRUSTED:
+            found = descend(self._evaluate, found.atoms, True, 0.0, trials.FMAX, SLIDE_STEPS, deep)
+            grades = self._grades(found.atoms)
         wildness = np.clip((grades - TRUSTED) / (2 * TRUSTED), 0, 1).mean()
         margin, scale = MARGIN * material.cohesion * wildness, MARGIN * material.cohesion
         if self._networks[index] and found.atoms.pbc.all():
