@@ -12,6 +12,7 @@ from bobop.registry import register
 
 CORE = 0.3  # of a pair's bond length
 DEPTH_PER_FORCE_LENGTH = 0.25
+STEEPEST = 20.0  # α times the bond length; Lennard-Jones's repulsion has 12
 
 
 @register("bobop.MorseHead")
@@ -80,6 +81,11 @@ class MorseHead(nn.Module):
         high, low = torch.tril_indices(self.n_elements, self.n_elements)
         lengths = data.bond_lengths[high, low]
         self._set_wells(lengths, DEPTH_PER_FORCE_LENGTH * data.force_scale * lengths)
+
+    def keep_constraints(self) -> None:
+        """A pair that never comes close in the data could otherwise grow an absurd wall."""
+        if self.log_alpha.requires_grad:
+            self.log_alpha.clamp_(max=(STEEPEST / self.reference_length).log())
 
     def keep_repulsive(self, largest_order: float) -> None:
         """Raise any α that is too low for repulsion to win throughout the core."""

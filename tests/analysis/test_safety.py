@@ -83,6 +83,15 @@ def test_every_recipe_holds_up_a_core_that_the_data_leave_free(tmp_path, alloy_m
     assert bound.repulsive_below > 0.299 * bound.bond_length
 
 
+def test_a_fit_lowers_an_absurdly_steep_wall(tmp_path, alloy_model):
+    model = bobop.load(alloy_model)
+    with torch.no_grad():
+        model.pair.log_alpha[-1] = (80 / model.pair.reference_length[-1]).log()  # of Au-Au
+    model.save(tmp_path / "steep.bobop")
+    pair = bobop.fit(emt_frames(4), epochs=1, init=tmp_path / "steep.bobop").pair
+    assert (pair.log_alpha.exp() * pair.reference_length)[-1].item() == pytest.approx(20, rel=0.05)
+
+
 def test_the_bounds_of_a_pair_potential_are_reached():
     model = random_model(["Si"], order=2)
     (bound,) = certify([model._to_file()]).pairs.values()
