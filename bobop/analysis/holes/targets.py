@@ -1,6 +1,7 @@
 """The compositions at which a fitted model is searched for holes, and the energies to beat."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -21,6 +22,7 @@ from bobop.calculator import BOBOPCalculator
 from bobop.engine.grade import TRUSTED
 
 MAX_TARGETS = 4
+MAX_CANDIDATES = 32
 SWOLLEN = 1.4  # times a volume, or a share of it
 MARGIN = 1.1  # on the ranges of volumes and distances that a fit has recorded
 
@@ -110,9 +112,24 @@ def _range(values: Any) -> tuple[float, float] | None:
         return None
 
 
+def varied(formulas: Sequence[Formula]) -> list[Formula]:
+    """The first, and then those that add the most pairs of elements, in their given order.
+
+    An alloy's commonest compositions are often its pure elements, which try no unlike bond.
+    """
+    pairs = {f: set(itertools.combinations_with_replacement(sorted(set(f)), 2)) for f in formulas}
+    chosen = list(formulas[:1])
+    while len(chosen) < min(len(pairs), MAX_TARGETS):
+        seen = set().union(*(pairs[formula] for formula in chosen))
+        gains = {f: len(pairs[f] - seen) for f in formulas if f not in chosen}
+        chosen.append(max(gains, key=gains.__getitem__))
+    return [formula for formula in formulas if formula in chosen]
+
+
 def from_data(frames: Sequence[Atoms], evaluate: Evaluate, steps: int) -> Iterator[Target]:
-    for ground in grounds_of(frames, lowest_frames(frames), MAX_TARGETS):
-        yield from_structure(ground.atoms, evaluate, steps, vouched=True)
+    grounds = {g.formula: g for g in grounds_of(frames, lowest_frames(frames), MAX_CANDIDATES)}
+    for formula in varied(list(grounds)):
+        yield from_structure(grounds[formula].atoms, evaluate, steps, vouched=True)
 
 
 def from_structure(start: Atoms, evaluate: Evaluate, steps: int, vouched: bool) -> Target:
@@ -141,7 +158,7 @@ def from_provenance(training: Training, guesses: Sequence[Target]) -> list[Targe
             own = found[formula].level
             level = level if own is None else min(level, own)
             found[formula] = dataclasses.replace(found[formula], level=level, vouched=True)
-    return list(found.values())[:MAX_TARGETS]
+    return [found[formula] for formula in varied(list(found))]
 
 
 def left_alone(calculator: BOBOPCalculator, targets: Sequence[Target]) -> list[str]:
