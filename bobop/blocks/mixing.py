@@ -8,13 +8,13 @@ from opt_einsum import contract
 from torch import Tensor, nn
 
 from bobop.blocks._arguments import element_count, weight_shape, whole
-from bobop.blocks.hooks import FitData, NewElements, per_pair
+from bobop.blocks._pair_weights import grown_embedding, starting_embedding, with_mixtures
+from bobop.blocks.hooks import FitData, NewElements
 from bobop.blocks.hooks.whitening import Whitening, feature_bases, stacked, transform
 from bobop.errors import InputError
 from bobop.registry import register
 
 STARTING_ZETA = 0.2  # the norm of ζ on a typical bond
-MAX_GROWN_EMBEDDING = 32
 
 
 class FullWeights(nn.Module):
@@ -31,7 +31,7 @@ class FullWeights(nn.Module):
         return {self.full: stacked(len(self.full), [radial, angular], self.full.shape[-1])}
 
     def extend_embedding(self, rows: Tensor) -> None:
-        self.full = _with_mixtures(self.full, rows)
+        self.full = with_mixtures(self.full, rows)
 
     def select_channels(self, kept: Sequence[int]) -> None:
         self.full = nn.Parameter(self.full[..., kept].contiguous())
@@ -58,14 +58,10 @@ class LowRankWeights(nn.Module):
         }
 
     def extend_embedding(self, rows: Tensor) -> None:
-        self.radial = _with_mixtures(self.radial, rows)
+        self.radial = with_mixtures(self.radial, rows)
 
     def select_channels(self, kept: Sequence[int]) -> None:
         self.angular = nn.Parameter(self.angular[..., kept].contiguous())
-
-
-def _with_mixtures(weights: Tensor, rows: Tensor) -> nn.Parameter:
-    return nn.Parameter(torch.cat([weights, torch.tensordot(rows, weights, dims=1)]))
 
 
 def _small_uniform(fan_in: int, *shape: int) -> nn.Parameter:
@@ -106,9 +102,7 @@ class ZetaMixing(nn.Module):
         self.ranks = [None] * len(shapes) if ranks is None else list(ranks)
         if not shapes or len(self.ranks) != len(shapes):
             raise InputError(f"ranks needs one entry for each of the shapes {shapes}; got {ranks}")
-        embedding = nn.init.orthogonal_(torch.empty(weight_shape(n_elements**2, embedding_size)))
-        embedding = nn.functional.normalize(embedding, dim=1)
-        self.embedding = nn.Parameter(embedding.reshape(n_elements, n_elements, -1).contiguous())
+        self.embedding = starting_embedding(n_elements, embedding_size)
         self.weights: Any = nn.ModuleList(
             FullWeights(embedding_size, radial, angular, channels)
             if rank is None
@@ -146,16 +140,10 @@ class ZetaMixing(nn.Module):
                 factor.mul_((STARTING_ZETA / size) ** (1 / len(factors)))
 
     def add_elements(self, elements: NewElements) -> None:
-        """Each new pair gets a channel of its own, if there is room, with its model's weights."""
-        embedding, is_new = per_pair(self.embedding, elements)
-        rows = embedding[is_new]
-        if self.embedding_size + len(rows) <= MAX_GROWN_EMBEDDING:
-            for weights in self.weights:
-                weights.extend_embedding(rows)
-            embedding = nn.functional.pad(embedding, (0, len(rows)))
-            embedding[is_new] = torch.eye(embedding.shape[2]).to(embedding)[-len(rows) :]
-        self.n_elements, _, self.embedding_size = embedding.shape
-        self.embedding = nn.Parameter(embedding.contiguous())
+        self.embedding, rows = grown_embedding(self.embedding, elements)
+        self.n_elements, _, self.embedding_size = self.embedding.shape
+        for weights in self.weights:
+            weights.extend_embedding(rows)
 
     def keep_channels(self, kept: Sequence[int]) -> None:
         self.channels = len(kept)
