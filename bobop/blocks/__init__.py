@@ -4,10 +4,13 @@ from bobop.blocks.atom_basis import AtomBasis, Environment
 from bobop.blocks.cartesian import CartesianBasis
 from bobop.blocks.cutoff import TanhCutoff
 from bobop.blocks.distinct import DistinctSymmetrizer
+from bobop.blocks.far_end import FarEnd
 from bobop.blocks.hooks import FitData, Hooks, NewElements
 from bobop.blocks.hooks.whitening import Whitening
+from bobop.blocks.lengths import LengthGaussians
 from bobop.blocks.mixing import ZetaMixing
-from bobop.blocks.protocols import AngularBasis, Cutoff, Mixing, RadialBasis, Symmetrizer
+from bobop.blocks.modulation import Modulation
+from bobop.blocks.protocols import AngularBasis, Context, Cutoff, Mixing, RadialBasis, Symmetrizer
 from bobop.blocks.radial import ExponentialBasis
 from bobop.blocks.spherical import SphericalBasis
 from bobop.blocks.symmetrizer import EdgeSymmetrizer
@@ -16,14 +19,18 @@ __all__ = [
     "AngularBasis",
     "AtomBasis",
     "CartesianBasis",
+    "Context",
     "Cutoff",
     "DistinctSymmetrizer",
     "EdgeSymmetrizer",
     "Environment",
     "ExponentialBasis",
+    "FarEnd",
     "FitData",
     "Hooks",
+    "LengthGaussians",
     "Mixing",
+    "Modulation",
     "NewElements",
     "RadialBasis",
     "SphericalBasis",

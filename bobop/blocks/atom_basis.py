@@ -1,6 +1,6 @@
 """Each atom's neighbourhood, expanded in a radial and an angular basis."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
@@ -36,6 +36,12 @@ class Environment:
     directions: Tensor
     centre: Tensor
     angular: AngularBasis
+
+    def _shaped(self, shape: Tensor) -> "Environment":
+        """With each neighbour's weights multiplied by `shape`, [bonds, nmax]."""
+        edge_basis = self.edge_basis * shape[:, :, None]
+        atom_basis = segment_sum(edge_basis, self.centre, len(self.atom_basis))
+        return replace(self, atom_basis=atom_basis, edge_basis=edge_basis)
 
 
 @register("bobop.AtomBasis")

@@ -7,6 +7,7 @@ from torch import Tensor
 
 if TYPE_CHECKING:
     from bobop.blocks.atom_basis import Environment
+    from bobop.graph import Graph
 
 
 class Cutoff(Protocol):
@@ -45,6 +46,16 @@ class Symmetrizer(Protocol):
 
     def __call__(self, environment: "Environment") -> Tensor:
         """Invariant features, [bonds, radial, angular]."""
+
+
+class Context(Protocol):
+    size: int
+
+    def __call__(self, graph: "Graph") -> Tensor:
+        """Bounded, invariant numbers for each bond, [bonds, size].
+
+        One that looks at other bonds also has `reach`, the length of the longest that it needs.
+        """
 
 
 class Mixing(Protocol):

@@ -1,6 +1,6 @@
 """The bond order, with both of its limits built in."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -39,7 +39,8 @@ class BondOrderHead(nn.Module):
         self.projection = nn.Parameter((2 * torch.rand(channels) - 1) * 3 / channels**0.5)
         self.log_sigma_excess = nn.Parameter(torch.tensor(-2.0))
 
-    def forward(self, zeta: Tensor) -> Tensor:
+    def forward(self, zeta: Tensor, shift: Tensor | None = None) -> Tensor:
+        """`shift`, [bonds, channels], is added to v."""
         eta = 1 + (self.eta_max - 1) * torch.sigmoid(self.logit_eta)
         sigma = 1 + self.log_sigma_excess.exp()
         # With torch's sign and abs the slope at ζ = 0 would be 0, not η ε^(η − 1).
@@ -48,17 +49,29 @@ class BondOrderHead(nn.Module):
         floor = torch.exp(eta * torch.log(zeta.new_tensor(self.epsilon)))
 
         # ‖ζ̂‖² overflows float32 in dense matter, so everything below is ζ̂, x or 1 + x times
-        # exp(−shift). The result does not depend on the shift.
-        shift = log_power.detach().amax(dim=1).clamp(min=0)
-        unit = torch.exp(-shift)
-        powered = sign * (torch.exp(log_power - shift[:, None]) - floor * unit[:, None])
+        # exp(−scale). The result does not depend on the scale.
+        scale = log_power.detach().amax(dim=1).clamp(min=0)
+        unit = torch.exp(-scale)
+        powered = sign * (torch.exp(log_power - scale[:, None]) - floor * unit[:, None])
         delta = self.delta * unit
         base = unit + (torch.sqrt(powered.square().sum(dim=1) + delta**2) - delta)
-        return torch.exp(-sigma * (shift + base.log())) * (1 + powered @ self.projection / base)
+        overlap = powered @ self.projection
+        if shift is not None:
+            overlap = overlap + (powered * shift).sum(dim=1)
+        return torch.exp(-sigma * (scale + base.log())) * (1 + overlap / base)
 
     def order_bound(self) -> float:
+        return self._bound(self.projection.norm().item())
+
+    def shifted_order_bound(
+        self, largest_projection: Callable[[Tensor], float | None]
+    ) -> float | None:
+        norm = largest_projection(self.projection)
+        return None if norm is None else self._bound(norm)
+
+    def _bound(self, norm: float) -> float:
         """With y = 1 + x, ‖ζ̂‖ ≤ x + δ gives |b| ≤ (1 + ‖v‖) y^−σ − ‖v‖ (1 − δ) y^−(σ + 1)."""
-        norm, sigma = self.projection.norm().item(), 1 + self.log_sigma_excess.exp().item()
+        sigma = 1 + self.log_sigma_excess.exp().item()
         y = max(1.0, norm * (1 - self.delta) * (sigma + 1) / ((1 + norm) * sigma))  # its maximum
         return y**-sigma * (1 + norm - norm * (1 - self.delta) / y)
 

@@ -13,18 +13,26 @@ from bobop.blocks.hooks import hook
 _CELLS = 20_000  # of the distance, on each of which the energy is bounded
 
 
+def largest_order(model: Any) -> float | None:
+    """A number that |b| never exceeds, or None if a block states no bound."""
+    head = model.bond_order
+    if head is None:
+        return 1.0
+    if model.modulation is not None and (shifted := hook(head, "shifted_order_bound")):
+        return shifted(model.modulation.largest_projection)
+    bound = hook(head, "order_bound")
+    return None if bound is None else float(bound())
+
+
 @torch.no_grad()
 def bounds_of(model: Any) -> dict[str, Any]:
     """As the model file holds them; empty if a block states no bound."""
     model = copy.deepcopy(model).to("cpu", torch.float64)
-    order_bound = (
-        (lambda: 1.0) if model.bond_order is None else hook(model.bond_order, "order_bound")
-    )
-    parts = [model.pair, *model.terms]
+    order, parts = largest_order(model), [model.pair, *model.terms]
     energy_bounds = [found for part in parts if (found := hook(part, "energy_bound"))]
-    if order_bound is None or len(energy_bounds) < len(parts):
+    if order is None or len(energy_bounds) < len(parts):
         return {}
-    order, pairs = float(order_bound()), {}
+    pairs = {}
     reach = max(part.cutoff.radius for part in parts)
     edges = torch.linspace(0, reach, _CELLS + 1, dtype=torch.float64)
     bond_length = hook(model.pair, "bond_length")

@@ -11,7 +11,8 @@ from ase.data import chemical_symbols
 from torch import Tensor, nn
 
 from bobop import registry
-from bobop.blocks import AtomBasis, Mixing, Symmetrizer
+from bobop.blocks import AtomBasis, Mixing, Modulation, Symmetrizer
+from bobop.blocks.hooks import hook
 from bobop.errors import InputError
 from bobop.files import PathLike
 from bobop.graph import Graph
@@ -38,6 +39,7 @@ class BOBOP(nn.Module):
         mixing: gives ζ from the features.
         bond_order: gives b from ζ.
         terms: further functions of each bond's length, which add to V.
+        modulation: adjusts the neighbours' weights, ζ and v for each bond.
 
     Attributes:
         isolated_energies: ε for each element, a float64 array whatever the working precision.
@@ -60,6 +62,7 @@ class BOBOP(nn.Module):
         mixing: Mixing | None = None,
         bond_order: BondOrder | None = None,
         terms: Sequence[PairTerm] = (),
+        modulation: Modulation | None = None,
     ) -> None:
         super().__init__()
         self.elements = check_elements(elements)
@@ -69,6 +72,7 @@ class BOBOP(nn.Module):
         self.mixing = mixing
         self.bond_order = bond_order
         self.terms: Any = nn.ModuleList(cast(Sequence[nn.Module], terms))
+        self.modulation = modulation
         self.isolated_energies = np.zeros(len(self.elements))
         self.provenance: dict[str, Any] = {}
         self._grade: dict[str, Any] = {}  # the tensors of the extrapolation grade
@@ -78,17 +82,41 @@ class BOBOP(nn.Module):
         super().__setstate__({"_grade": {}} | state)
         if "terms" not in self._modules:  # older pickles lack them
             self.terms = nn.ModuleList()
+        if not hasattr(self, "modulation"):
+            self.modulation = None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """A modulation goes with the basis or the mixing that it was sized for."""
+        super().__setattr__(name, value)
+        if name in ("basis", "mixing") and not self._modulation_fits():
+            self.modulation = None
+
+    def load_state_dict(self, state_dict: Any, strict: bool = True, assign: bool = False) -> Any:
+        """The state of a model without a modulation leaves this one without, too."""
+        if strict and not any(name.startswith("modulation.") for name in state_dict):
+            self.modulation = None
+        return super().load_state_dict(state_dict, strict, assign)
+
+    def _modulation_fits(self) -> bool:
+        if (modulation := getattr(self, "modulation", None)) is None:
+            return True
+        if self.basis is None or self.mixing is None:
+            return False
+        sizes = self.basis.radial.size, self.mixing.channels
+        return (modulation.nmax, modulation.channels) == sizes
 
     def _check_parts(self, symmetrizers: Sequence[Symmetrizer]) -> None:
         missing = [name for name in _PARTS[1:] if getattr(self, name) is None]
         missing += [] if symmetrizers else ["symmetrizers"]
         if 0 < len(missing) < len(_PARTS[1:]):
             raise InputError(f"a model with a bond order also needs {' and '.join(missing)}")
-        named = [(name, getattr(self, name)) for name in _PARTS]
+        named = [(name, getattr(self, name)) for name in (*_PARTS, "modulation")]
         for name, part in (*named, *(("a term", term) for term in self.terms)):
             count = getattr(part, "n_elements", len(self.elements))
             if count != len(self.elements):
                 raise InputError(f"{name} is built for {count} elements, not for {self.elements}")
+        if not self._modulation_fits():
+            raise InputError("modulation needs the radial basis's size, and the mixing's channels")
         if self.basis is None or self.mixing is None:
             return
         lmax = max(block.lmax for block in symmetrizers)
@@ -113,16 +141,33 @@ class BOBOP(nn.Module):
 
     @property
     def cutoff(self) -> float:
-        """The distance, in Å, beyond which atoms do not see each other."""
+        """The length, in Å, of the longest bond."""
         parts = (self.pair, self.basis, *self.terms)
-        return max(part.cutoff.radius for part in parts if part is not None)
+        radii = [part.cutoff.radius for part in parts if part is not None]
+        return max(*radii, 0.0 if self.modulation is None else self.modulation.reach)
 
     def features(self, graph: Graph) -> list[Tensor]:
         """B̃ from each symmetrizer, [bonds, radial, angular]."""
+        shape = None if self.modulation is None else self.modulation(graph).shape
+        return self._features(graph, shape)
+
+    def _features(self, graph: Graph, shape: Tensor | None) -> list[Tensor]:
         if self.basis is None:
             return []
-        environment = self.basis(graph)
+        environment = self.basis(graph) if shape is None else self.basis(graph)._shaped(shape)
         return [symmetrizer(environment) for symmetrizer in self.symmetrizers]
+
+    def _bond_order(self, graph: Graph) -> Tensor:
+        head: Any = self.bond_order
+        if self.mixing is None or head is None:
+            return torch.ones_like(graph.lengths)
+        if self.modulation is None:
+            return head(self.mixing(self.features(graph), graph.bond_species))
+        shape, gain, shift = self.modulation(graph)
+        is_own = type(self).features is BOBOP.features  # a subclass may have its own
+        features = self._features(graph, shape) if is_own else self.features(graph)
+        zeta = gain * self.mixing(features, graph.bond_species)
+        return head(zeta, shift=shift) if hook(head, "shifted_order_bound") else head(zeta)
 
     def forward(self, structures: Atoms | Graph) -> Prediction:
         """Predict for one structure or a batch.
@@ -141,10 +186,7 @@ class BOBOP(nn.Module):
             if not graph.vectors.requires_grad:
                 graph = dataclasses.replace(graph, vectors=graph.vectors.detach().requires_grad_())
             lengths, bond_species = graph.lengths, graph.bond_species
-            if self.mixing is None or self.bond_order is None:
-                bond_order = torch.ones_like(lengths)
-            else:
-                bond_order = self.bond_order(self.mixing(self.features(graph), bond_species))
+            bond_order = self._bond_order(graph)
             bond_energy = self.pair(lengths, bond_species, bond_order)
             for term in self.terms:
                 bond_energy = bond_energy + term(lengths, bond_species)
@@ -178,10 +220,8 @@ class BOBOP(nn.Module):
             name: tensor.detach().cpu().numpy().copy() for name, tensor in self.state_dict().items()
         }
         tensors["isolated_energies"] = np.array(self.isolated_energies, dtype=np.float64)
-        architecture = {
-            name: registry.describe(getattr(self, name), must_load)
-            for name in (*_PARTS, *["terms"] * bool(self.terms))
-        }
+        names = *_PARTS, *(name for name in ("terms", "modulation") if getattr(self, name))
+        architecture = {name: registry.describe(getattr(self, name), must_load) for name in names}
         return ModelFile(list(self.elements), architecture, self.provenance, tensors | self._grade)
 
 
@@ -203,9 +243,10 @@ def restore(file: ModelFile) -> BOBOP:
         with torch.random.fork_rng(devices=[]):
             parts = {name: registry.rebuild(file.architecture[name]) for name in _PARTS}
             parts["terms"] = registry.rebuild(file.architecture.get("terms", []))
+            parts["modulation"] = registry.rebuild(file.architecture.get("modulation"))
         model = BOBOP(file.elements, **parts)
         double = any(tensor.dtype == torch.float64 for tensor in state.values())
-        model.to(torch.float64 if double else torch.float32).load_state_dict(state)
+        nn.Module.load_state_dict(model.to(torch.float64 if double else torch.float32), state)
     except InputError as error:
         raise type(error)(f"{file.source}: {error}") from error
     except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:

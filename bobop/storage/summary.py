@@ -8,7 +8,11 @@ _NOT_TRAINED = ("isolated_energies", "pair.reference_length", TABLES, GRADE)
 
 
 def parameter_count(file: ModelFile) -> int:
-    return sum(t.size for name, t in file.tensors.items() if not name.startswith(_NOT_TRAINED))
+    return sum(
+        tensor.size
+        for name, tensor in file.tensors.items()
+        if not (name.startswith(_NOT_TRAINED) or name.endswith(".shortest"))
+    )
 
 
 def _argument(block: Any, *path: str) -> Any:
@@ -36,6 +40,8 @@ def _cutoff_radii(file: ModelFile) -> list[Any]:
 def describe_file(file: ModelFile) -> list[tuple[str, str]]:
     parts, radii = file.architecture, _cutoff_radii(file)
     symmetrizers = parts.get("symmetrizers") or []
+    contexts = _argument(parts.get("modulation"), "contexts")
+    lengths, far, *_ = (contexts if isinstance(contexts, list) else []) + [None, None]
     shape = {
         "order": _argument(symmetrizers[-1], "order") if symmetrizers else "2 (pairs only)",
         "lmax": "/".join(str(_argument(block, "lmax")) for block in symmetrizers),
@@ -45,6 +51,8 @@ def describe_file(file: ModelFile) -> list[tuple[str, str]]:
         "pmax": _argument(parts.get("mixing"), "channels"),
         "cutoff": radii[0] and f"{radii[0]} Å",
         "pair cutoff": radii[1] and radii[1] != radii[0] and f"{radii[1]} Å",
+        "length functions": _argument(lengths, "size"),
+        "far channels": _argument(far, "channels"),
         "pair terms": len(parts.get("terms") or []),
         "core": _argument(parts.get("pair"), "numbers") and "ZBL",
     }

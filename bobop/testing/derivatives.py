@@ -52,6 +52,7 @@ def check_cutoff_smoothness(model: BOBOP) -> None:
     exact, length = exact_copy(model), bond_length(model.elements)
     parts = (model.pair, model.basis, *model.terms)
     radii = {part.cutoff.radius for part in parts if part is not None}
+    radii |= {model.modulation.reach} - {0} if model.modulation is not None else set()
     half_step = 1e-8
     for radius, pair in itertools.product(radii, itertools.product(model.elements, repeat=2)):
         inside, outside = (

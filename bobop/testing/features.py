@@ -31,7 +31,8 @@ def check_features(model: BOBOP, atoms: Atoms, seed: int = 0) -> None:
     lengths = graph.lengths
     as_neighbour, as_bond = basis.radial(lengths)
     chi = basis.chi[graph.bond_species.unbind(dim=1)]
-    weights = (basis.cutoff(lengths)[:, None] * chi * as_neighbour).numpy()
+    shape = 1 if exact.modulation is None else exact.modulation(graph).shape
+    weights = (basis.cutoff(lengths)[:, None] * chi * as_neighbour * shape).numpy()
     directions = (graph.vectors / lengths[:, None]).numpy()
     bonds = np.random.default_rng(seed).permutation(len(lengths))[:BONDS_CHECKED]
     for block, features in zip(exact.symmetrizers, exact.features(graph), strict=True):

@@ -2,11 +2,13 @@
 
 import copy
 import itertools
+from typing import Any
 
 import numpy as np
 import torch
 from ase import Atoms
 
+from bobop.blocks.hooks import hook
 from bobop.graph import Graph
 from bobop.model import BOBOP
 from bobop.testing._compare import exact_copy, require_close
@@ -27,7 +29,7 @@ def check_dimer(model: BOBOP) -> None:
 
 @torch.no_grad()
 def check_bond_order_limits(model: BOBOP) -> None:
-    """Φ(0) = 1, and Φ → 0 as ζ grows along any axis or at random."""
+    """Φ(0) = 1, and Φ → 0 as ζ grows along any axis or at random, however v is shifted."""
     exact = exact_copy(model)
     if exact.bond_order is None or exact.mixing is None:
         return
@@ -36,8 +38,11 @@ def check_bond_order_limits(model: BOBOP) -> None:
         [np.eye(size), -np.eye(size), np.random.default_rng(0).normal(size=(8, size))]
     )
     zeta = torch.from_numpy(directions)
-    require_close("Φ(0), which should be 1,", exact.bond_order(0 * zeta[:1]).numpy(), 1.0)
-    require_close("Φ(∞), which should be 0,", exact.bond_order(1e15 * zeta).numpy(), 0.0, 1e-6)
+    head: Any = exact.bond_order
+    shifts: list[dict[str, Any]] = [{}, {"shift": zeta.flip(0)}]
+    for shift in shifts if hook(head, "shifted_order_bound") else shifts[:1]:
+        require_close("Φ(0), which should be 1,", head(0 * zeta, **shift).numpy(), 1.0)
+        require_close("Φ(∞), which should be 0,", head(1e15 * zeta, **shift).numpy(), 0.0, 1e-6)
 
 
 def check_finite(model: BOBOP) -> None:

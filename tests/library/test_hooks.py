@@ -65,7 +65,7 @@ def test_it_loses_channels():
 def test_the_fit_says_which_hooks_a_block_lacks(tmp_path, caplog):
     caplog.set_level(logging.INFO, "bobop")
     model = fitted(BareHead(4), tmp_path / "m.bobop")
-    lacking = "start_from_data, keep_constraints, linear_parameters, order_bound, keep_channels"
+    lacking = "start_from_data, keep_constraints, order_bound, keep_channels"
     assert f"BareHead (bond_order) lacks {lacking}" in " ".join(caplog.text.split())
     assert certify(read_members(tmp_path / "m.bobop")) is None
     with pytest.raises(bobop.InputError, match="BareHead has no keep_channels"):

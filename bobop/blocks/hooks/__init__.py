@@ -7,6 +7,7 @@ from typing import Any, Protocol
 from torch import Tensor
 
 from bobop.blocks.hooks.whitening import Whitening
+from bobop.graph import Graph
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class FitData:
         features: gives each symmetrizer's features on a sample of bonds, in float64, and those
             bonds' species. They are scaled so that a sum of products over bonds is a mean.
         zeta: gives ζ on the same sample, [bonds, channels].
+        graph: the frames of that sample.
     """
 
     numbers: Sequence[int]
@@ -31,6 +33,7 @@ class FitData:
     preconditioned: bool
     features: Callable[[], tuple[list[Tensor], Tensor]]
     zeta: Callable[[], Tensor]
+    graph: Graph | None = None
 
 
 @dataclass(frozen=True)
@@ -69,7 +72,7 @@ class Hooks(Protocol):
         """A pair head: keep its core repulsive for any |b| up to this, after each step."""
 
     def linear_parameters(self) -> Sequence[Tensor]:
-        """A bond-order head or a pair term: those that the fit may finish by least squares."""
+        """A head or a pair term: those in which the energy is linear. No built-in fit asks."""
 
     def preconditioning(self, data: FitData) -> dict[Tensor, Whitening]:
         """Any block: the coordinates in which the optimiser should move each parameter."""
@@ -82,6 +85,15 @@ class Hooks(Protocol):
 
     def order_bound(self) -> float:
         """A bond-order head: a number that |b| never exceeds."""
+
+    def shifted_order_bound(self, largest_projection: Callable[[Tensor], float | None]) -> Any:
+        """A bond-order head that takes a modulation's `shift`: the same, or None if it has none.
+
+        The argument takes v to a number that ‖v + shift‖ never exceeds, or to None.
+        """
+
+    def combination_bound(self, weights: Tensor) -> Tensor:
+        """A context c: for each matrix W of [matrices, size, n], a bound on the norm of c W."""
 
     def energy_bound(self, edges: Tensor, species: Tensor, largest_order: float) -> Tensor | None:
         """A pair head or term: the least energy between each two edges, for one pair of species."""
@@ -100,7 +112,14 @@ class Hooks(Protocol):
         """
 
 
-_ABOUT_FORWARD = ("linear_parameters", "order_bound", "energy_bound", "value_bounds")
+_ABOUT_FORWARD = (
+    "linear_parameters",
+    "order_bound",
+    "shifted_order_bound",
+    "combination_bound",
+    "energy_bound",
+    "value_bounds",
+)
 
 
 def hook(block: Any, name: str) -> Callable[..., Any] | None:

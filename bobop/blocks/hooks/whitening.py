@@ -28,10 +28,12 @@ class Whitening:
     Attributes:
         shape: the number of tensors, and then their axes.
         bases: for each axis, [tensors, size, size] from those coordinates to its own, or None.
+        decay: the share of the learning rate by which each step of a fresh fit shrinks it.
     """
 
     shape: tuple[int, ...]
     bases: Bases
+    decay: float = 0.0
 
     @classmethod
     def none(cls, shape: Sequence[int]) -> "Whitening":
@@ -47,11 +49,11 @@ def feature_bases(features: Tensor, weights: int, labels: int) -> tuple[Tensor, 
     return radial, _inverse_root(torch.einsum("enl,enk->lk", white, white) / n, floor)
 
 
-def stacked(copies: int, bases: list[Tensor], outputs: int) -> Whitening:
+def stacked(copies: int, bases: list[Tensor], outputs: int, decay: float = 0.0) -> Whitening:
     if len(bases) == 2 and len(bases[0]) * len(bases[1]) <= MAX_MERGED_AXIS:
         bases = [torch.kron(*(basis.contiguous() for basis in bases))]
     shape = (copies, *map(len, bases), outputs)
-    return Whitening(shape, [*(basis.repeat(copies, 1, 1) for basis in bases), None])
+    return Whitening(shape, [*(basis.repeat(copies, 1, 1) for basis in bases), None], decay)
 
 
 def unstacked(found: dict[Tensor, Whitening]) -> dict[Tensor, Whitening]:

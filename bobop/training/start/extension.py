@@ -20,7 +20,9 @@ def with_elements(model: BOBOP, added: Sequence[str], lengths: Array) -> BOBOP:
     Each new element starts as the old one nearest to it in size, with its bonds stretched to
     `lengths`, which is indexed by the old elements and then the added ones.
     """
-    for part in (model.pair, model.basis, model.mixing, *model.terms):
+    contexts = () if model.modulation is None else model.modulation.contexts
+    sized = (context for context in contexts if hasattr(context, "n_elements"))
+    for part in (model.pair, model.basis, model.mixing, *model.terms, *sized):
         if part is not None and not hook(part, "add_elements"):
             raise InputError(
                 f"the data have {', '.join(added)}, which the model lacks, and its "

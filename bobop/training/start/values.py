@@ -11,6 +11,7 @@ from torch import Tensor
 
 from bobop.blocks.hooks import FitData, hook
 from bobop.data.labels import Array
+from bobop.graph import Graph
 from bobop.model import BOBOP
 from bobop.training.data.examples import Batch
 
@@ -19,12 +20,13 @@ _ANY = ("start_from_data", "keep_constraints")
 _USEFUL_HOOKS = {
     "pair": (*_ANY, "keep_repulsive", "energy_bound", "add_elements"),
     "pair.cutoff": (*_ANY, "value_bounds"),
-    "terms.": (*_ANY, "linear_parameters", "energy_bound", "add_elements"),
+    "terms.": (*_ANY, "energy_bound", "add_elements"),
     "basis": (*_ANY, "add_elements"),
     "basis.cutoff": _ANY,
     "basis.radial": _ANY,
     "mixing": (*_ANY, "preconditioning", "add_elements", "keep_channels"),
-    "bond_order": (*_ANY, "linear_parameters", "order_bound", "keep_channels"),
+    "modulation.contexts.": (*_ANY, "combination_bound", "add_elements"),
+    "bond_order": (*_ANY, "order_bound", "keep_channels"),
 }
 
 
@@ -57,9 +59,8 @@ def fit_data(
 
     numbers = [atomic_numbers[symbol] for symbol in model.elements]
     scale = _force_scale(Batch.join(sample))
-    return FitData(
-        numbers, torch.from_numpy(lengths), scale, labels, preconditioned, features, zeta
-    )
+    typical, graph = torch.from_numpy(lengths), Graph.batch(graphs)
+    return FitData(numbers, typical, scale, labels, preconditioned, features, zeta, graph)
 
 
 def _force_scale(sample: Batch) -> float:
@@ -78,7 +79,7 @@ def describe_hooks(model: BOBOP) -> list[tuple[str, str]]:
             continue
         useful = _USEFUL_HOOKS.get(place.rstrip("0123456789"), ())
         if next(block.parameters(), None) is None:
-            useful = tuple(name for name in useful if name not in (*_ANY, "linear_parameters"))
+            useful = tuple(name for name in useful if name not in _ANY)
         if lacking := [name for name in useful if not hook(block, name)]:
             rows.append(("hooks", f"{type(block).__name__} ({place}) lacks {', '.join(lacking)}"))
     return rows
