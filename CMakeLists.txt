@@ -15,7 +15,10 @@ endif()
 
 add_subdirectory(cpp/engine)
 find_package(nanobind CONFIG REQUIRED)
-nanobind_add_module(_native NB_SUPPRESS_WARNINGS cpp/python/module.cpp)
+nanobind_add_module(_native NB_SUPPRESS_WARNINGS cpp/python/module.cpp cpp/python/soap.cpp)
+# nanobind optimises for size, which would leave the loops scalar.
+set_source_files_properties(cpp/python/soap.cpp PROPERTIES
+  COMPILE_OPTIONS "-O3;-fno-math-errno;-ffp-contract=fast;-Wno-psabi")
 target_link_libraries(_native PRIVATE bobop_engine)
 install(TARGETS _native LIBRARY DESTINATION bobop/engine)
 

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from contextlib import ExitStack
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -67,7 +68,8 @@ class EngineBackend:
         return engine.create_fitter(*self._arguments[:3])
 
     def orders_and_energies(self, atoms: Atoms, bonds: Bonds) -> tuple[Array, Array]:
-        return self._fitter.evaluate(*_arrays(atoms, self.elements, bonds))[:2]
+        frames = engine.native().Frames(*_arrays(atoms, self.elements, bonds))
+        return self._fitter.evaluate_bonds(frames)[:2]
 
 
 class TorchBackend:
@@ -110,11 +112,27 @@ class TorchBackend:
         shares, found = np.zeros((stresses * len(atoms), 3, 3)), np.zeros(0)
         if stresses:  # as in LAMMPS, each bond's part goes to the neighbour
             parts = bonds.vectors[:, :, None] * gradients.cpu().numpy()[:, None, :]
-            np.add.at(shares, bonds.neighbour, (parts + parts.transpose(0, 2, 1)) / 2)
+            passed = self._passed_on(atoms, bonds, gradients)
+            np.add.at(shares, bonds.neighbour, parts + passed)
+            np.subtract.at(shares, bonds.centre, passed)
+            shares = (shares + shares.transpose(0, 2, 1)) / 2
         if grades and (grade := Grade.stored_in(self._model._grade)):
             found = grade.of_bonds(_arrays(atoms, self.elements, bonds))
         by_strain = stress * atoms.cell.volume
         return Results(result.energy.item(), energies, forces, by_strain, shares, found)
+
+    def _passed_on(self, atoms: Atoms, bonds: Bonds, gradients: Any) -> Array:
+        """[bonds, 3, 3]: Σᵢ r_ij ⊗ ∂Eᵢ/∂r_jk for each bond j-k, over the atoms i that see it."""
+        from bobop.blocks.far_end import Across
+
+        passed = np.zeros((len(bonds.centre), 3, 3))
+        crossings = [block for block in self._model.modules() if isinstance(block, Across)]
+        for axis in range(3) if crossings else ():
+            with ExitStack() as stack:
+                for block in crossings:
+                    stack.enter_context(block.weighted(1 + bonds.vectors[:, axis]))
+                passed[:, axis] = (self._predict(atoms, bonds)[1] - gradients).cpu().numpy()
+        return passed
 
     def orders_and_energies(self, atoms: Atoms, bonds: Bonds) -> tuple[Array, Array]:
         result = self._predict(atoms, bonds)[0]

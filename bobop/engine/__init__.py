@@ -76,7 +76,7 @@ def create_fitter(file: ModelFile, dtype: str, threads: int) -> Any:
 def bond_arrays(
     species: np.ndarray, centre: np.ndarray, neighbour: np.ndarray, vectors: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """Bonds, sorted by their centre, as a fitter takes them."""
-    species = species.astype(np.int32)
-    first_bond = np.searchsorted(centre, np.arange(len(species) + 1)).astype(np.int32)
-    return species, first_bond, species[neighbour], vectors
+    """One frame's bonds, sorted by their centre, as the engine's `Frames` takes them."""
+    degrees = np.bincount(centre, minlength=len(species))
+    *counts, sizes = (np.array(a, np.int32) for a in (species, degrees, neighbour, [len(species)]))
+    return *counts, vectors, sizes

@@ -35,13 +35,15 @@ class Descriptor:
     def __call__(self, bonds: BondArrays) -> Array:
         """[atoms, size]."""
         try:
-            return engine.native().describe(*bonds, *self.range.tolist(), self.shares)
+            native = engine.native()
+            return native.describe(native.Frames(*bonds), *self.range.tolist(), self.shares)
         except engine.EngineUnavailable:
             return self.by_definition(bonds)
 
     def by_definition(self, bonds: BondArrays) -> Array:
         """What the engine computes by way of spherical harmonics."""
-        _, first, neighbour_species, vectors = bonds
+        species, degrees, neighbour, vectors, _ = bonds
+        first, neighbour_species = np.cumsum([0, *degrees]), species[neighbour]
         lengths = np.linalg.norm(vectors, axis=1)
         place = np.log(lengths / self.range[0]) / np.log(self.range[1] / self.range[0])
         narrow, wide = (

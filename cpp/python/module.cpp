@@ -2,12 +2,14 @@
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
 #include <nanobind/stl/array.h>
+#include <nanobind/stl/optional.h>
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
 #include <algorithm>
 
 #include "bobop/engine.hpp"
+#include "soap.hpp"
 
 namespace nb = nanobind;
 
@@ -50,60 +52,138 @@ nb::tuple compute(bobop::Calculator& calculator, In<double, -1, 3> positions, In
   return nb::make_tuple(results.energy, energies, forces, virial, virials, grades);
 }
 
-bobop::Bonds bonds_of(const In<int, -1>& centre_species, const In<int, -1>& first_bond,
-                      const In<int, -1>& neighbour_species, const In<double, -1, 3>& vectors) {
-  const std::size_t centres = centre_species.shape(0), bonds = vectors.shape(0);
-  require(first_bond.shape(0) == centres + 1 && neighbour_species.shape(0) == bonds &&
-          std::size_t(first_bond(centres)) == bonds);
-  return {static_cast<int>(centres), centre_species.data(), first_bond.data(),
-          neighbour_species.data(), vectors.data()};
-}
+// Frames end to end, as the engine reads them. It keeps their arrays alive.
+class Frames {
+ public:
+  Frames(In<int, -1> species, In<int, -1> degrees, In<int, -1> neighbours,
+         In<double, -1, 3> vectors, In<int, -1> sizes)
+      : species_(species),
+        neighbours_(neighbours),
+        vectors_(vectors),
+        first_bond_(starts(degrees, bonds())),
+        first_atom_(starts(sizes, atoms())) {
+    require(degrees.shape(0) == atoms() && vectors.shape(0) == bonds());
+    neighbour_species_.resize(bonds());
+    for (std::size_t k = 0; k < bonds(); ++k) {
+      require(std::size_t(neighbours(k)) < atoms());
+      neighbour_species_[k] = species(neighbours(k));
+    }
+  }
 
-nb::tuple evaluate(bobop::Fitter& fitter, In<int, -1> centre_species, In<int, -1> first_bond,
-                   In<int, -1> neighbour_species, In<double, -1, 3> vectors) {
-  const bobop::Bonds bonds = bonds_of(centre_species, first_bond, neighbour_species, vectors);
-  const std::size_t count = vectors.shape(0);
+  std::size_t count() const { return first_atom_.size() - 1; }
+  std::size_t atoms() const { return species_.shape(0); }
+  std::size_t bonds() const { return neighbours_.shape(0); }
+
+  bobop::Frames view() const {
+    return {{static_cast<int>(atoms()), species_.data(), first_bond_.data(),
+             neighbour_species_.data(), vectors_.data(), neighbours_.data()},
+            static_cast<int>(count()),
+            first_atom_.data()};
+  }
+
+ private:
+  static std::vector<int> starts(const In<int, -1>& counts, std::size_t total) {
+    std::vector<int> found{0};
+    for (std::size_t k = 0; k < counts.shape(0); ++k) {
+      require(std::size_t(counts(k)) <= total - found.back());
+      found.push_back(found.back() + counts(k));
+    }
+    require(std::size_t(found.back()) == total);
+    return found;
+  }
+
+  In<int, -1> species_, neighbours_;
+  In<double, -1, 3> vectors_;
+  std::vector<int> first_bond_, first_atom_, neighbour_species_;
+};
+
+nb::tuple evaluate_bonds(bobop::Fitter& fitter, const Frames& frames) {
+  const std::size_t count = frames.bonds();
   Out orders = zeros({count}), energies = zeros({count}), gradients = zeros({count, 3});
   {
     nb::gil_scoped_release unlocked;
-    fitter.evaluate(bonds, {energies.data(), orders.data(), gradients.data()});
+    fitter.evaluate(frames.view().bonds, {energies.data(), orders.data(), gradients.data()});
   }
   return nb::make_tuple(orders, energies, gradients);
 }
 
-Out differentiate(bobop::Fitter& fitter, In<int, -1> centre_species, In<int, -1> first_bond,
-                  In<int, -1> neighbour_species, In<double, -1, 3> vectors,
-                  In<double, -1> energy_weights, In<double, -1, 3> gradient_weights) {
-  const bobop::Bonds bonds = bonds_of(centre_species, first_bond, neighbour_species, vectors);
-  require(energy_weights.shape(0) == vectors.shape(0) &&
-          gradient_weights.shape(0) == vectors.shape(0));
+nb::tuple evaluate(bobop::Fitter& fitter, const Frames& frames, bool with_strain) {
+  Out energies = zeros({frames.count()}), forces = zeros({frames.atoms(), 3});
+  Out by_strain = zeros({frames.count(), 3, 3});
+  {
+    nb::gil_scoped_release unlocked;
+    fitter.evaluate(frames.view(),
+                    {energies.data(), forces.data(), with_strain ? by_strain.data() : nullptr});
+  }
+  return nb::make_tuple(energies, forces, by_strain);
+}
+
+Out differentiate(bobop::Fitter& fitter, const Frames& frames, In<double, -1> energies,
+                  In<double, -1, 3> forces, In<double, -1, 3, 3> by_strain) {
+  require(energies.shape(0) == frames.count() && forces.shape(0) == frames.atoms() &&
+          by_strain.shape(0) == frames.count());
+  const double* strains = by_strain.data();
+  const bool strained =
+      std::any_of(strains, strains + by_strain.size(), [](double w) { return w != 0; });
   Out gradient = zeros({fitter.parameter_count()});
   {
     nb::gil_scoped_release unlocked;
-    fitter.differentiate(bonds, energy_weights.data(), gradient_weights.data(), gradient.data());
+    fitter.differentiate(frames.view(),
+                         {energies.data(), forces.data(), strained ? strains : nullptr},
+                         gradient.data());
   }
   return gradient;
 }
 
-Out describe(In<int, -1> centre_species, In<int, -1> first_bond, In<int, -1> neighbour_species,
-             In<double, -1, 3> vectors, double shortest, double radius, In<float, -1, -1> shares) {
-  const bobop::Bonds bonds = bonds_of(centre_species, first_bond, neighbour_species, vectors);
-  const int *first = bonds.first_bond, *species = bonds.neighbour_species;
-  require(first[0] == 0 && std::is_sorted(first, first + bonds.centre_count + 1) &&
-          std::all_of(species, species + vectors.shape(0),
+Out describe(const Frames& frames, double shortest, double radius, In<float, -1, -1> shares) {
+  const bobop::Bonds bonds = frames.view().bonds;
+  require(std::all_of(bonds.centre_species, bonds.centre_species + frames.atoms(),
                       [&](int k) { return std::size_t(k) < shares.shape(0); }));
   const bobop::Descriptor descriptor{shortest,
                                      radius,
                                      static_cast<int>(shares.shape(1)),
                                      {shares.data(), shares.data() + shares.size()}};
   std::vector<float> row(descriptor.size());
-  Out values = zeros({centre_species.shape(0), row.size()});
+  Out values = zeros({frames.atoms(), row.size()});
   for (int centre = 0; centre < bonds.centre_count; ++centre) {
     descriptor.describe(bonds, centre, row.data());
     std::copy(row.begin(), row.end(), values.data() + centre * row.size());
   }
   return values;
 }
+
+// It keeps the arrays of its state alive.
+class Soap {
+ public:
+  using State = nb::ndarray<float, nb::c_contig, nb::device::cpu>;
+  using Matrices = std::vector<std::optional<State>>;
+
+  Soap(State momentum, State variance, Matrices bases, Matrices covariances)
+      : arrays_{momentum, variance} {
+    require(momentum.ndim() == bases.size() + 1 && covariances.size() == bases.size() &&
+            momentum.size() > 0 && variance.size() == momentum.size());
+    const std::size_t copies = momentum.shape(0);
+    stack_ = {std::ptrdiff_t(copies), {}, momentum.data(), variance.data()};
+    for (std::size_t axis = 0; axis < bases.size(); ++axis) {
+      const std::size_t size = momentum.shape(axis + 1);
+      auto kept = [&](const std::optional<State>& matrices) -> float* {
+        if (!matrices) return nullptr;
+        require(matrices->size() == copies * size * size);
+        return arrays_.emplace_back(*matrices).data();
+      };
+      stack_.axes.push_back({std::ptrdiff_t(size), kept(bases[axis]), kept(covariances[axis])});
+    }
+  }
+
+  void step(State gradient, float momentum, float memory, float max_step, float scale) const {
+    require(gradient.size() == arrays_[0].size());
+    stack_.step(gradient.data(), {momentum, memory, max_step, scale});
+  }
+
+ private:
+  std::vector<State> arrays_;
+  bobop::SoapStack stack_;
+};
 
 }  // namespace
 
@@ -131,6 +211,13 @@ NB_MODULE(_native, module) {
       .def("compute", compute)
       .def_prop_ro("list_builds", &bobop::Calculator::list_builds);
 
+  nb::class_<Soap>(module, "Soap")
+      .def(nb::init<Soap::State, Soap::State, Soap::Matrices, Soap::Matrices>())
+      .def("step", &Soap::step, nb::arg().noconvert(), nb::arg(), nb::arg(), nb::arg(), nb::arg());
+
+  nb::class_<Frames>(module, "Frames")
+      .def(nb::init<In<int, -1>, In<int, -1>, In<int, -1>, In<double, -1, 3>, In<int, -1>>());
+
   nb::class_<bobop::Fitter>(module, "Fitter")
       .def(nb::init<const bobop::Model&, const bobop::Options&>())
       .def_prop_ro("tensor_names", &bobop::Fitter::tensor_names)
@@ -139,6 +226,7 @@ NB_MODULE(_native, module) {
              require(parameters.shape(0) == fitter.parameter_count());
              fitter.set_parameters(parameters.data());
            })
+      .def("evaluate_bonds", evaluate_bonds)
       .def("evaluate", evaluate)
       .def("differentiate", differentiate);
 }

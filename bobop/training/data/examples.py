@@ -99,6 +99,11 @@ class Batch:
         return [getattr(self, name) for name in _FIELDS]
 
     @property
+    def bond_arrays(self) -> tuple[np.ndarray, ...]:
+        """As the engine takes them."""
+        return self.species, self.degrees, self.neighbour, self.vectors, self.sizes
+
+    @property
     def n_bonds(self) -> int:
         return len(self.neighbour)
 
@@ -130,13 +135,15 @@ class Examples:
 
     def __init__(self, frames: Iterable[Batch], cache: PathLike | None = None) -> None:
         self._frames: Spool[Batch] = Spool(cache)
-        bonds, self.n_atoms, self.has_weight = [], 0, False
+        bonds, has_energy, self.n_atoms, self.has_weight = [], [], 0, False
         for frame in frames:
             self._frames.add(frame, sum(array.nbytes + _ARRAY_BYTES for array in frame.arrays))
             bonds.append(frame.n_bonds)
+            has_energy.append(frame.weights[0, 0] > 0)
             self.n_atoms += len(frame.species)
             self.has_weight |= bool(frame.weights.any())
         self.bonds = np.array(bonds, dtype=np.int64)
+        self.has_energy = np.array(has_energy, dtype=bool)
 
     def __len__(self) -> int:
         return len(self.bonds)

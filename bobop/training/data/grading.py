@@ -10,7 +10,6 @@ import numpy as np
 from ase import Atoms
 from ase.data import atomic_numbers, covalent_radii
 
-from bobop import engine
 from bobop.analysis.molecules import is_isolated
 from bobop.calculator import BOBOPCalculator
 from bobop.data.labels import Array, for_each
@@ -70,7 +69,7 @@ def fit_grade(
 
     def described(indices: Sequence[int]) -> Iterable[tuple[Array, np.ndarray]]:
         for batch in train.batches(indices, _BATCH_BONDS):
-            yield descriptor(_bonds(batch)), batch.species
+            yield descriptor(batch.bond_arrays), batch.species
 
     stride = max(1, round(train.n_atoms * count / len(train) / SAMPLE_ATOMS))
     parts = list(described(range(0, count, stride)))
@@ -81,10 +80,6 @@ def fit_grade(
         outside = grade.of_descriptions(values, species) > 0.9
         parts.append((values[outside], species[outside]))
     return _enclosing(descriptor, parts)
-
-
-def _bonds(batch: Batch) -> tuple[np.ndarray, ...]:
-    return engine.bond_arrays(batch.species, batch.centre, batch.neighbour, batch.vectors)
 
 
 def _shares(elements: Sequence[str]) -> np.ndarray:

@@ -45,6 +45,7 @@ class Objective:
             self.places[parameter] = place = slice(start, start := start + parameter.numel())
             parameter.data = self.values[place].view_as(parameter)
         self.offsets = slice(start, None)
+        self.energy_errors = np.zeros(0)  # of the last step's frames, weighted
         self.sync()
 
     def sync(self) -> None:
@@ -80,12 +81,25 @@ class Objective:
         rest = np.zeros_like(totals.forces), np.zeros_like(totals.stress)
         return totals.energy, totals.energy - lone, lambda slopes: pull_back(Totals(slopes, *rest))
 
+    def energy_error_and_gradient(self, batch: Batch) -> tuple[float, Tensor]:
+        """Of one frame's energy an atom."""
+        energy, _, pull_back = self.energies(batch)
+        gradient = self._with_offsets(pull_back(1 / batch.sizes), batch, 1 / batch.sizes)
+        return ((energy - batch.energy) / batch.sizes).item(), gradient
+
+    def _with_offsets(self, gradient: Tensor, batch: Batch, by_energy: Array) -> Tensor:
+        if self.free:
+            by_element = by_energy @ batch.element_counts(len(self.base_energies))
+            gradient[self.offsets] = torch.from_numpy(self.offset_scale * by_element[self.free])
+        return gradient
+
     @np.errstate(all="ignore")  # the loop deals with NaN
     def loss_and_gradient(
         self, batch: Batch | None, emphasis: Emphasis, push: Push | None = None
     ) -> tuple[float, Tensor]:
         """`batch` is None for a process whose share is empty. `push` adds to the gradient alone."""
         if batch is None:
+            self.energy_errors = np.zeros(0)
             sums, gradient = self._total([]), torch.zeros_like(self.values)
             if push and (further := push(None, sums)[1]) is not None:
                 gradient += further
@@ -98,9 +112,8 @@ class Objective:
             gradient = pull_back(derivative._replace(energy=derivative.energy + by_frames))
             if further is not None:
                 gradient += further
-            if self.free:
-                by_element = derivative.energy @ batch.element_counts(len(self.base_energies))
-                gradient[self.offsets] = torch.from_numpy(self.offset_scale * by_element[self.free])
+            gradient = self._with_offsets(gradient, batch, derivative.energy)
+            self.energy_errors = errors.energy * np.sqrt(batch.weights[:, 0])
         return sums.loss(emphasis), self.team.add_up(gradient)
 
     @np.errstate(all="ignore")
@@ -127,6 +140,7 @@ class EngineObjective(Objective):
         dtype = str(model._working_tensor().dtype).removeprefix("torch.")
         file = engine.as_file(model, TABLE_INTERVALS)
         self._fitter = engine.create_fitter(file, dtype, threads)
+        self._frames = engine.native().Frames
         names = self._fitter.tensor_names
         self._flat = np.concatenate([file.tensors[name].ravel() for name in names], dtype=float)
         starts = np.cumsum([0, *(file.tensors[name].size for name in names)]).tolist()
@@ -165,31 +179,13 @@ class EngineObjective(Objective):
         return torch.from_numpy(gradient)
 
     def _forward(self, batch: Batch) -> tuple[Totals, Pullback]:
-        centre, neighbour, vectors = batch.centre, batch.neighbour, batch.vectors
-        frames, atoms, frame_of = len(batch.sizes), len(batch.species), batch.structure[centre]
-        bonds = engine.bond_arrays(batch.species, centre, neighbour, vectors)
-        _, energies, gradients = self._fitter.evaluate(*bonds)
-        isolated = np.bincount(batch.structure, self.model.isolated_energies[batch.species])
-        forces = [
-            np.bincount(centre, column, atoms) - np.bincount(neighbour, column, atoms)
-            for column in gradients.T.copy()
-        ]
-        ends = np.searchsorted(frame_of, np.arange(frames + 1)).tolist()
-        stressed = [(k, slice(ends[k], ends[k + 1])) for k in np.flatnonzero(batch.weights[:, 2])]
-        stress: Array = np.zeros((frames, 3, 3))
-        for frame, run in stressed:
-            by_strain = vectors[run].T @ gradients[run]
-            stress[frame] = (by_strain + by_strain.T) / (2 * batch.volumes[frame])
+        frames = self._frames(*batch.bond_arrays)
+        energy, forces, by_strain = self._fitter.evaluate(frames, bool(batch.weights[:, 2].any()))
+        energy += np.bincount(batch.structure, self.model.isolated_energies[batch.species])
+        volumes = np.where(batch.weights[:, 2] > 0, batch.volumes, np.inf)[:, None, None]
 
         def pull_back(derivative: Totals) -> Tensor:
-            weights = derivative.forces.take(centre, 0) - derivative.forces.take(neighbour, 0)
-            for frame, run in stressed:
-                by_stress = derivative.stress[frame]
-                weights[run] += vectors[run] @ (
-                    (by_stress + by_stress.T) / 2 / batch.volumes[frame]
-                )
-            by_energy = derivative.energy[frame_of]
-            return self._by_values(self._fitter.differentiate(*bonds, by_energy, weights))
+            weights = derivative._replace(stress=derivative.stress / volumes)
+            return self._by_values(self._fitter.differentiate(frames, *weights))
 
-        energy = (np.bincount(frame_of, energies, frames) + isolated).astype(float)
-        return Totals(energy, np.stack(forces, axis=1), stress), pull_back
+        return Totals(energy, forces, by_strain / volumes), pull_back

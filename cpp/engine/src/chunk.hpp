@@ -12,7 +12,7 @@ class Chunk {
   using size_t = std::size_t;
 
  public:
-  void gather(const ModelData& model, const Neighbourhoods& atoms, int begin, int end) {
+  void gather(const Neighbourhoods& atoms, double cutoff, int begin, int end) {
     size_t candidates = 0;
     for (int k = begin; k < end; ++k) candidates += atoms.neighbour_counts[atoms.centres[k]];
     reserve(candidates);
@@ -24,25 +24,48 @@ class Chunk {
       if (atoms.species[i] < 0) continue;
       centres_.push_back(i);
       centre_species_.push_back(atoms.species[i]);
-      first_bond_.push_back(gather_centre(atoms, i, model.cutoff(), first_bond_.back()));
+      first_bond_.push_back(gather_centre(atoms, i, cutoff, first_bond_.back()));
     }
   }
 
-  void evaluate(const ModelData& model, const std::vector<double>& terms, Kernel& kernel,
-                int lanes) {
+  // Gives a row to each atom that the bonds reach, with the centres first.
+  void number_atoms(size_t atom_count) {
+    if (row_of_.size() < atom_count) row_of_.resize(atom_count, -1);
+    reached_ = centres_;
+    for (size_t k = 0; k < centres_.size(); ++k) row_of_[centres_[k]] = int(k);
+    far_rows_.resize(first_bond_.back());
+    for (size_t bond = 0; bond < far_rows_.size(); ++bond) {
+      int& row = row_of_[neighbours_[bond]];
+      if (row < 0) {
+        row = static_cast<int>(reached_.size());
+        reached_.push_back(neighbours_[bond]);
+      }
+      far_rows_[bond] = row;
+    }
+    for (const int atom : reached_) row_of_[atom] = -1;
+  }
+
+  const std::vector<int>& centres() const { return centres_; }
+  const std::vector<int>& reached() const { return reached_; }
+
+  // `terms` is the table of the further pair terms, or is empty.
+  void evaluate(const ModelData& model, const std::vector<double>& terms, Kernel& kernel, int lanes,
+                Pass pass) {
     const size_t count = first_bond_.back();
     if (energies_.size() < count) {
       energies_.resize(count);
       gradients_.resize(3 * count);
     }
-    Pass pass;
     pass.bonds = bonds();
     pass.groups = &groups_;
     pass.results = {energies_.data(), nullptr, gradients_.data()};
+    pass.moments = &moments;
+    pass.d_moments = &d_moments;
     groups_.plan(model, pass.bonds, lanes);
-    if (!terms.empty()) clear_results(pass.bonds, pass.results);
+    const bool has_terms = pass.stage == Stage::energies && !terms.empty();
+    if (has_terms || pass.stage == Stage::moments_backward) clear_results(pass.bonds, pass.results);
     for (const Group& group : groups_) kernel.run(pass, group);
-    if (!terms.empty()) add_pair_terms(model, terms, pass.bonds, pass.results);
+    if (has_terms) add_pair_terms(model, terms, pass.bonds, pass.results);
   }
 
   void grade(const ModelData& model, double* grades) const {
@@ -50,7 +73,8 @@ class Chunk {
       grades[centres_[k]] = model.grade.of(bonds(), int(k));
   }
 
-  void scatter(const ModelData& model, Results& results) const {
+  // `isolated_energies` is null for a pass that gives only forces.
+  void scatter(const double* isolated_energies, Results& results) const {
     const double unit = results.unit;
     for (size_t k = 0; k < centres_.size(); ++k) {
       double energy = 0, force[3] = {}, virial[9] = {};
@@ -71,7 +95,7 @@ class Chunk {
         for (int ab = 0; ab < 9; ++ab) results.atom_virials[9 * j + ab] -= v[ab / 3] * g[ab % 3];
       }
       const size_t i = centres_[k];
-      energy = unit * (energy + model.isolated_energies[centre_species_[k]]);
+      energy = isolated_energies ? unit * (energy + isolated_energies[centre_species_[k]]) : 0;
       results.energy += energy;
       if (results.energies) results.energies[i] += energy;
       for (int a = 0; a < 3; ++a) results.forces[3 * i + a] += force[a];
@@ -79,10 +103,26 @@ class Chunk {
     }
   }
 
+  // The gradients are those of other atoms' energies, each weighted by one component of the way
+  // from that atom to the centre. They move virial between atoms, and leave its total as it is.
+  void scatter_weighted(int axis, Results& results) const {
+    for (size_t k = 0; k < centres_.size(); ++k) {
+      for (size_t bond = first_bond_[k]; bond < size_t(first_bond_[k + 1]); ++bond) {
+        for (int b = 0; b < 3; ++b) {
+          const double part = results.unit * gradients_[3 * bond + b];
+          results.atom_virials[9 * size_t(neighbours_[bond]) + 3 * axis + b] -= part;
+          results.atom_virials[9 * size_t(centres_[k]) + 3 * axis + b] += part;
+        }
+      }
+    }
+  }
+
+  Rows moments, d_moments;
+
  private:
   Bonds bonds() const {
     return {static_cast<int>(centres_.size()), centre_species_.data(), first_bond_.data(),
-            neighbour_species_.data(), vectors_.data()};
+            neighbour_species_.data(),         vectors_.data(),        far_rows_.data()};
   }
 
   void reserve(size_t candidates) {
@@ -123,6 +163,7 @@ class Chunk {
 
   std::vector<int> centres_, centre_species_, first_bond_, neighbours_, neighbour_species_;
   std::vector<double> vectors_, energies_, gradients_;
+  std::vector<int> reached_, row_of_, far_rows_;
   Groups groups_;
 };
 

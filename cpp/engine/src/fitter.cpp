@@ -5,6 +5,16 @@
 namespace bobop {
 namespace {
 
+using std::size_t;
+
+void check_neighbours(const Bonds& bonds) {
+  const int *atoms = bonds.neighbours, count = bonds.first_bond[bonds.centre_count];
+  auto is_centre = [&](int atom) { return atom >= 0 && atom < bonds.centre_count; };
+  if (count > 0 && !(atoms && std::all_of(atoms, atoms + count, is_centre))) {
+    throw Error("each bond needs the centre at its far end");
+  }
+}
+
 void check(const ModelData& model, const Bonds& bonds) {
   auto known = [&](int species) { return species >= 0 && species < model.species_count(); };
   const int* first = bonds.first_bond;
@@ -14,13 +24,38 @@ void check(const ModelData& model, const Bonds& bonds) {
       std::all_of(bonds.neighbour_species, bonds.neighbour_species + first[bonds.centre_count],
                   known);
   if (!sound) throw Error("the bonds are out of order, or name an unknown species");
+  if (model.far_end) check_neighbours(bonds);
+}
+
+void check(const Frames& frames) {
+  const int *atoms = frames.first_atom, *first = frames.bonds.first_bond;
+  const int count = frames.bonds.centre_count;
+  if (atoms[0] != 0 || atoms[frames.count] != count ||
+      !std::is_sorted(atoms, atoms + frames.count + 1) || first[0] != 0 ||
+      !std::is_sorted(first, first + count + 1)) {
+    throw Error("the frames are out of order");
+  }
+  check_neighbours(frames.bonds);
+}
+
+// Calls visit(frame, bond, its centre, its neighbour).
+template <class Visit>
+void for_each_bond(const Frames& frames, const Visit& visit) {
+  const Bonds& bonds = frames.bonds;
+  for (size_t frame = 0; frame < size_t(frames.count); ++frame) {
+    for (size_t i = frames.first_atom[frame]; i < size_t(frames.first_atom[frame + 1]); ++i) {
+      for (size_t bond = bonds.first_bond[i]; bond < size_t(bonds.first_bond[i + 1]); ++bond) {
+        visit(frame, bond, i, size_t(bonds.neighbours[bond]));
+      }
+    }
+  }
 }
 
 }  // namespace
 
 struct Fitter::State {
   State(const Model& source, const Options& options)
-      : model(*source.data()), kernels(model, options) {
+      : model(*source.data()), kernels(model, options), sums(kernels.threads()) {
     refold();
   }
 
@@ -36,17 +71,41 @@ struct Fitter::State {
     groups.plan(model, pass.bonds, kernels.lanes());
     pass.groups = &groups;
     const int threads = std::clamp(groups.size() / 2, 1, kernels.threads());
-    in_parallel(threads, [&](int thread) {
-      Kernel& kernel = kernels.get(thread, mode);
-      for (int k = thread; k < groups.size(); k += threads) kernel.run(pass, groups[k]);
-    });
+    auto sweep = [&](Stage stage) {
+      in_parallel(threads, [&](int thread) {
+        Kernel& kernel = kernels.get(thread, mode);
+        Pass own = pass;
+        own.stage = stage;
+        own.moments = &sums[stage == Stage::moments ? thread : 0].moments;
+        own.d_moments = &sums[stage == Stage::energies ? thread : 0].d_moments;
+        for (int k = thread; k < groups.size(); k += threads) kernel.run(own, groups[k]);
+      });
+    };
+    if (!model.far_end) return sweep(Stage::energies), threads;
+    const int width = model.far_end.moments() * (mode == Mode::differentiate ? 2 : 1);
+    for (int thread = 0; thread < threads; ++thread) {
+      for (Rows* rows : {&sums[thread].moments, &sums[thread].d_moments}) {
+        rows->reset(pass.bonds.centre_count, width, kernels.double_precision());
+      }
+    }
+    sweep(Stage::moments);
+    for (int thread = 1; thread < threads; ++thread) sums[0].moments.add(sums[thread].moments);
+    sweep(Stage::energies);
+    for (int thread = 1; thread < threads; ++thread) sums[0].d_moments.add(sums[thread].d_moments);
+    sweep(Stage::moments_backward);
     return threads;
   }
 
+  struct Sums {
+    Rows moments, d_moments;
+  };
+
   ModelData model;
   Kernels kernels;
+  std::vector<Sums> sums;  // each thread's
   Folded folded;
   Groups groups;
+  std::vector<double> bond_energies, bond_gradients;  // or their weights
 };
 
 Fitter::Fitter(const Model& model, const Options& options)
@@ -93,6 +152,53 @@ void Fitter::differentiate(const Bonds& bonds, const double* energy_weights,
     state_->kernels.get(thread, Mode::differentiate).collect_gradient(total);
   }
   unfold_gradient(state_->model, total, parameter_gradient);
+}
+
+void Fitter::evaluate(const Frames& frames, const FrameResults<double>& results) {
+  check(frames);
+  const size_t atoms = frames.bonds.centre_count, count = frames.bonds.first_bond[atoms];
+  state_->bond_energies.resize(count);
+  state_->bond_gradients.resize(3 * count);
+  double *energies = state_->bond_energies.data(), *gradients = state_->bond_gradients.data();
+  evaluate(frames.bonds, {energies, nullptr, gradients});
+
+  std::fill_n(results.energies, frames.count, 0.0);
+  std::fill_n(results.forces, 3 * atoms, 0.0);
+  if (results.by_strain) std::fill_n(results.by_strain, 9 * size_t(frames.count), 0.0);
+  for_each_bond(frames, [&](size_t frame, size_t bond, size_t i, size_t j) {
+    const double *v = frames.bonds.vectors + 3 * bond, *at = gradients + 3 * bond;
+    const double g[3] = {at[0], at[1], at[2]};
+    results.energies[frame] += energies[bond];
+    for (int a = 0; a < 3; ++a) results.forces[3 * i + a] += g[a];
+    for (int a = 0; a < 3; ++a) results.forces[3 * j + a] -= g[a];
+    if (!results.by_strain) return;
+    for (int a = 0; a < 3; ++a) {
+      for (int b = 0; b < 3; ++b)
+        results.by_strain[9 * frame + 3 * a + b] += (v[a] * g[b] + v[b] * g[a]) / 2;
+    }
+  });
+}
+
+void Fitter::differentiate(const Frames& frames, const FrameResults<const double>& weights,
+                           double* parameter_gradient) {
+  check(frames);
+  const size_t count = frames.bonds.first_bond[frames.bonds.centre_count];
+  state_->bond_energies.resize(count);
+  state_->bond_gradients.resize(3 * count);
+  double *by_energy = state_->bond_energies.data(), *by_gradient = state_->bond_gradients.data();
+  for_each_bond(frames, [&](size_t frame, size_t bond, size_t i, size_t j) {
+    const double* v = frames.bonds.vectors + 3 * bond;
+    by_energy[bond] = weights.energies[frame];
+    for (int a = 0; a < 3; ++a) {
+      double sum = weights.forces[3 * i + a] - weights.forces[3 * j + a];
+      for (int b = 0; weights.by_strain && b < 3; ++b) {
+        const double* w = weights.by_strain + 9 * frame;
+        sum += (w[3 * a + b] + w[3 * b + a]) / 2 * v[b];
+      }
+      by_gradient[3 * bond + a] = sum;
+    }
+  });
+  differentiate(frames.bonds, by_energy, by_gradient, parameter_gradient);
 }
 
 }  // namespace bobop

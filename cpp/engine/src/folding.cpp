@@ -9,6 +9,8 @@ using Values = std::vector<double>;
 using std::size_t;
 
 constexpr double max_folded_size = 1 << 26;
+constexpr char too_many_weights[] =
+    "its weights for all the pairs of elements are too many for the engine";
 
 // c[m][n] += a[m][k] b[k][n]
 void add_product(double* c, const double* a, const double* b, size_t m, size_t k, size_t n) {
@@ -98,7 +100,7 @@ struct TermFolding {
 void fold_term(const TermFolding& f, Folded& folded) {
   const double size = double(f.n) * (f.factored ? double(f.q) : double(f.l) * double(f.p));
   if (size * double(f.pairs) > max_folded_size || double(f.n) * double(f.l) > 1 << 20) {
-    throw Unsupported("its weights for all the pairs of elements are too many for the engine");
+    throw Unsupported(too_many_weights);
   }
   const Values angular = f.change_basis(&f.model.parameters[f.term.angular], true);
   TermMatrices where;
@@ -146,6 +148,28 @@ void unfold_term(const TermFolding& f, const Folded& gradient, TermMatrices wher
   std::copy(by_stored.begin(), by_stored.end(), out + f.term.angular);
 }
 
+void fold_pair_weights(const ModelData& model, const PairWeights& w, Folded& folded) {
+  const size_t size = size_t(w.inputs) * w.outputs, c = w.embedding_size;
+  if (double(size) * model.ordered_pairs() > max_folded_size) throw Unsupported(too_many_weights);
+  for (int pair = 0; size > 0 && pair < model.ordered_pairs(); ++pair) {
+    Values whole(size);
+    add_product(whole.data(), &model.parameters[w.embedding + pair * c],
+                &model.parameters[w.weights], 1, c, size);
+    folded.matrices.push_back({w.inputs, w.outputs, std::move(whole)});
+  }
+}
+
+void unfold_pair_weights(const ModelData& model, const PairWeights& w, const Matrix* gradients,
+                         double* out) {
+  const size_t size = size_t(w.inputs) * w.outputs, c = w.embedding_size;
+  for (int pair = 0; size > 0 && pair < model.ordered_pairs(); ++pair) {
+    const size_t embedding = w.embedding + pair * c;
+    add_product_gradients(gradients[pair].values.data(), &model.parameters[embedding],
+                          &model.parameters[w.weights], out + embedding, out + w.weights, 1, c,
+                          size);
+  }
+}
+
 struct Constrained {
   Values values, slopes;
 };
@@ -186,6 +210,10 @@ Folded fold(const ModelData& model) {
   Folded folded;
   folded.scalars = constrain_scalars(model).values;
   for (const Term& term : model.terms) fold_term(TermFolding(model, term), folded);
+  for (int k = 0; k < pair_weight_kinds; ++k) {
+    folded.pair_matrices[k] = static_cast<int>(folded.matrices.size());
+    fold_pair_weights(model, model.pair_weights[k], folded);
+  }
   for (int k = 0; k < table_kinds; ++k) {
     folded.tables[k] = polynomials(model.tables[k], model.parameters.data());
   }
@@ -198,6 +226,10 @@ void unfold_gradient(const ModelData& model, const Folded& gradient, double* by_
   for (size_t k = 0; k < slopes.size(); ++k) by_parameters[k] = slopes[k] * gradient.scalars[k];
   for (size_t k = 0; k < model.terms.size(); ++k) {
     unfold_term(TermFolding(model, model.terms[k]), gradient, gradient.terms[k], by_parameters);
+  }
+  for (int k = 0; k < pair_weight_kinds; ++k) {
+    unfold_pair_weights(model, model.pair_weights[k],
+                        gradient.matrices.data() + gradient.pair_matrices[k], by_parameters);
   }
   for (int k = 0; k < table_kinds; ++k) {
     add_spline_gradient(model.tables[k], gradient.tables[k], by_parameters);

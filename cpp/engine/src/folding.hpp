@@ -25,6 +25,7 @@ struct Folded {
   // The element embedding is multiplied in. Order 3 takes Legendre polynomials of the cosine.
   std::vector<Matrix> matrices;
   std::vector<TermMatrices> terms;
+  std::array<int, pair_weight_kinds> pair_matrices{};   // where each kind's first pair stands
   std::array<std::vector<double>, table_kinds> tables;  // as polynomials
 };
 

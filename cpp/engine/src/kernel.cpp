@@ -41,7 +41,7 @@ void convert(const ModelData& model, const Folded& folded, Weights<Real>& weight
     weights.tables[k].assign(folded.tables[k].begin(), folded.tables[k].end());
     weights.tables[k].resize(folded.tables[k].size() + widest_vector_bytes / sizeof(Real));
   }
-  if (!weights.layers) weights.layers.emplace(model, folded.terms);
+  if (!weights.layers) weights.layers.emplace(model, folded);
   weights.matrices.resize(weights.layers->all.size());
   for (std::size_t k = 0; k < weights.matrices.size(); ++k) {
     const Layer& layer = weights.layers->all[k];

@@ -6,6 +6,7 @@
 
 #include "groups.hpp"
 #include "layers.hpp"
+#include "rows.hpp"
 
 namespace bobop {
 
@@ -22,13 +23,23 @@ struct Weights {
   std::array<std::vector<Real>, table_kinds> tables;  // each with a vector to spare at its end
 };
 
+// A two-ended model takes three passes: one for each atom's moments, one for the bonds' energies,
+// and one that carries the derivatives by the moments back to the bonds. Others take the second.
+enum class Stage { moments, energies, moments_backward };
+
 // What one pass over some bonds reads and writes.
 struct Pass {
+  Stage stage = Stage::energies;
   Bonds bonds;
   const Groups* groups = nullptr;
   BondResults results;                       // when evaluating
   const double* energy_weights = nullptr;    // when differentiating
   const double* gradient_weights = nullptr;  // likewise
+  // A row for each centre, and then for any other neighbour. When differentiating, each number is
+  // followed by its tangent.
+  Rows *moments = nullptr, *d_moments = nullptr;
+  // If so, a row of d_moments goes on with the same sums weighted by the bond's x, y and z.
+  bool weighted_by_vectors = false;
 };
 
 // One thread's working memory.
@@ -65,6 +76,7 @@ class Kernels {
   Kernels(const ModelData& model, const Options& options);
   void load(const Folded& folded);
   int lanes() const { return path_.bytes / (double_precision_ ? 8 : 4); }
+  bool double_precision() const { return double_precision_; }
   int threads() const { return static_cast<int>(kernels_.size()); }
   Kernel& get(int thread, Mode mode);
 

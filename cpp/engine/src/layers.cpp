@@ -23,14 +23,14 @@ Layer transposed_rows(int matrix, int outer, int inner) {
 
 }  // namespace
 
-Layers::Layers(const ModelData& model, const std::vector<TermMatrices>& matrices) {
+Layers::Layers(const ModelData& model, const Folded& folded) {
   auto add = [&](Layer layer) {
     all.push_back(std::move(layer));
     return static_cast<int>(all.size()) - 1;
   };
   for (std::size_t t = 0; t < model.terms.size(); ++t) {
     const Term& term = model.terms[t];
-    const TermMatrices where = matrices[t];
+    const TermMatrices where = folded.terms[t];
     auto symmetric = [&](int k) {
       return term.order == 4 && term.powers[k][0] == term.powers[k][1];
     };
@@ -54,6 +54,13 @@ Layers::Layers(const ModelData& model, const std::vector<TermMatrices>& matrices
     if (where.factored())
       layers.second = add(transposed_rows(where.second, term.angular_size, term.rank));
     terms.push_back(std::move(layers));
+  }
+  for (int kind = 0; kind < pair_weight_kinds; ++kind) {
+    pair_layers[kind] = static_cast<int>(all.size());
+    const int inputs = model.pair_weights[kind].inputs;
+    for (int pair = 0; inputs > 0 && pair < model.ordered_pairs(); ++pair) {
+      add(transposed_rows(folded.pair_matrices[kind] + pair, 1, inputs));
+    }
   }
 }
 

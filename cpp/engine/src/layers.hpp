@@ -23,10 +23,11 @@ struct TermLayers {
 };
 
 struct Layers {
-  Layers(const ModelData& model, const std::vector<TermMatrices>& matrices);
+  Layers(const ModelData& model, const Folded& folded);
 
   std::vector<Layer> all;
   std::vector<TermLayers> terms;
+  std::array<int, pair_weight_kinds> pair_layers{};  // plus the ordered pair
 };
 
 }  // namespace bobop

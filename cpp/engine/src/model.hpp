@@ -9,7 +9,7 @@
 
 namespace bobop {
 
-constexpr int max_lmax = 8;  // the kernels are unrolled for each degree
+constexpr int max_lmax = 8, max_far_lmax = 4;  // the kernels are unrolled for each degree
 
 // One symmetrizer and its weights. Here and below, a std::size_t is a tensor's offset in
 // ModelData::parameters.
@@ -35,6 +35,35 @@ struct Core {
 };
 }  // namespace zbl
 
+// bobop/blocks/lengths.py has the equation. For each ordered pair, t = scale * log2(r) + shift.
+struct Gaussians {
+  static constexpr double sharpness = 0.7, lowest_exponent = -40;
+  int size = 0;
+  double radius = 0;
+  std::vector<double> scales, shifts;
+};
+
+// A matrix for each ordered pair: embedding[pair][c] weights[c][inputs][outputs].
+struct PairWeights {
+  int embedding_size = 0, inputs = 0, outputs = 0;  // all 0 if the model has no such matrix
+  std::size_t embedding = 0, weights = 0;
+};
+
+// The modulation's S, G and D, and the weights of the far end's neighbours.
+enum PairWeightKind { to_shape, to_gain, to_shift, to_far_weights, pair_weight_kinds };
+
+// bobop/blocks/far_end.py has the equations.
+struct FarEnd {
+  Gaussians lengths;
+  int channels = 0, lmax = 0;
+  bool dihedral = false;
+
+  explicit operator bool() const { return channels > 0; }
+  int sums() const { return channels * (lmax + 1); }
+  int size() const { return sums() * (1 + dihedral); }
+  int moments() const { return sums() * (lmax + 1); }  // of each atom
+};
+
 struct ModelData {
   std::vector<std::string> elements;
   std::vector<double> isolated_energies;
@@ -45,6 +74,9 @@ struct ModelData {
   double eta_max = 0, epsilon = 0, delta = 0;
   std::vector<Term> terms;                // none in a pair potential
   std::array<Table, table_kinds> tables;  // each stands in for blocks that the engine lacks
+  Gaussians lengths;                      // none without a modulation
+  FarEnd far_end;
+  std::array<PairWeights, pair_weight_kinds> pair_weights;
   Grade grade;
 
   std::vector<std::string> tensor_names;
@@ -57,7 +89,9 @@ struct ModelData {
   int species_count() const { return static_cast<int>(elements.size()); }
   int ordered_pairs() const { return species_count() * species_count(); }
   int unordered_pairs() const { return species_count() * (species_count() + 1) / 2; }
-  double kernel_cutoff() const { return std::max(pair_cutoff, basis_cutoff); }
+  double kernel_cutoff() const {
+    return std::max({pair_cutoff, basis_cutoff, far_end.lengths.radius});
+  }
   double cutoff() const { return std::max(kernel_cutoff(), tables[terms_table].radius); }
 };
 

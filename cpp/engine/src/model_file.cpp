@@ -137,9 +137,9 @@ class Reader {
       throw Error("a safetensors file, but not a bobop model");
     }
     const std::string& version = (*metadata)["format_version"].string();
-    if (version != "1" && version != "2") {
+    if (version != "1" && version != "2" && version != "3") {
       throw Error("has format version " + version +
-                  ", and this bobop reads versions 1 to 2; upgrade bobop");
+                  ", and this bobop reads versions 1 to 3; upgrade bobop");
     }
     read_elements(Json::parse((*metadata)["elements"].string()));
     if (file_.has("grade.range")) read_grade();
@@ -218,6 +218,10 @@ class Reader {
     }
     model.scalar_count = model.parameters.size();
     if (has_basis) read_terms(architecture["symmetrizers"], architecture["mixing"]);
+    if (const Json* modulation = architecture.find("modulation")) {
+      if (!has_basis) throw Error("the header is damaged: a modulation needs a bond order");
+      read_modulation(*modulation);
+    }
     const int columns[table_kinds] = {model.nmax, model.nmax, 2, 1};
     for (int kind = 0; kind < table_kinds; ++kind) {
       Table& table = model.tables[kind];
@@ -344,6 +348,59 @@ class Reader {
     }
   }
 
+  Gaussians read_gaussians(const Json& block, const std::string& prefix) const {
+    const Json& arguments = arguments_of(block, "bobop.LengthGaussians");
+    Gaussians found{whole(arguments["size"], 1, max_radial), above(arguments, "radius", 0), {}, {}};
+    const int count = model.species_count();
+    for (const double shortest : file_.tensor(prefix + "shortest", {count, count})) {
+      if (!(shortest > 1e-6 && 1.01 * shortest < found.radius)) {
+        throw Error("the tensor '" + prefix + "shortest' is out of range");
+      }
+      found.scales.push_back((found.size - 0.5) / std::log2(found.radius / shortest));
+      found.shifts.push_back(-found.scales.back() * std::log2(shortest));
+    }
+    return found;
+  }
+
+  PairWeights read_embedding(const Json& arguments, const std::string& prefix, int inputs) {
+    const int c = whole(arguments["embedding_size"], 1, max_size), count = model.species_count();
+    return {c, inputs, 0, parameter(prefix + "embedding", {count, count, c}), 0};
+  }
+
+  void read_pair_weights(PairWeightKind kind, PairWeights w, const std::string& name, int outputs) {
+    w.outputs = outputs;
+    w.weights = parameter(name, {w.embedding_size, w.inputs, outputs});
+    model.pair_weights[kind] = w;
+  }
+
+  void read_far_end(const Json& block, const std::string& prefix) {
+    const Json& arguments = arguments_of(block, "bobop.FarEnd");
+    FarEnd& far = model.far_end;
+    far.lengths = read_gaussians(arguments["lengths"], prefix + "lengths.");
+    far.channels = whole(arguments["channels"], 1, max_size);
+    far.lmax = whole(arguments["lmax"], 0, max_size);
+    far.dihedral = arguments["dihedral"].boolean();
+    if (far.lmax > max_far_lmax || far.channels > max_radial) {
+      throw Unsupported("the engine runs a far end with lmax up to 4, and up to 256 channels");
+    }
+    read_pair_weights(to_far_weights, read_embedding(arguments, prefix, far.lengths.size),
+                      prefix + "weights", far.sums());
+  }
+
+  void read_modulation(const Json& block) {
+    const Json& arguments = arguments_of(block, "bobop.Modulation");
+    const auto& contexts = arguments["contexts"].items();
+    if (contexts.empty()) throw Error("the header is damaged: a modulation needs a context");
+    model.lengths = read_gaussians(contexts[0], "modulation.contexts.0.");
+    if (contexts.size() > 1) read_far_end(contexts[1], "modulation.contexts.1.");
+    if (contexts.size() > 2) throw Unsupported("the engine runs two contexts at most");
+    const PairWeights shared =
+        read_embedding(arguments, "modulation.", model.lengths.size + model.far_end.size());
+    read_pair_weights(to_shape, shared, "modulation.to_shape", model.nmax);
+    read_pair_weights(to_gain, shared, "modulation.to_gain", model.channels);
+    read_pair_weights(to_shift, shared, "modulation.to_shift", model.channels);
+  }
+
   Safetensors file_;
   std::string tabulated_;  // the name of one such block
 };
@@ -376,6 +433,8 @@ const std::vector<std::string>& Model::elements() const { return data_->elements
 double Model::cutoff() const { return data_->cutoff(); }
 
 bool Model::has_grade() const { return !data_->grade.centres.empty(); }
+
+bool Model::is_two_ended() const { return bool(data_->far_end); }
 
 double Model::energy_cutoff() const {
   return std::max(data_->pair_cutoff, data_->tables[terms_table].radius);

@@ -106,8 +106,28 @@ Neighbourhoods NeighbourList::update(const Structure& structure) {
   } else {
     build(structure, cell);
   }
-  return {positions_.data(), species_.data(), static_cast<int>(centres_.size()),
-          centres_.data(),   counts_.data(),  lists_.data()};
+  return {positions_.data(),
+          species_.data(),
+          static_cast<int>(centres_.size()),
+          centres_.data(),
+          counts_.data(),
+          lists_.data(),
+          ~0,
+          this};
+}
+
+void NeighbourList::copy_from_owners(double* rows, int width) {
+  for (size_t k = 0; k < sites_.size(); ++k) {
+    const size_t home = homes_[sites_[k].atom];
+    if (home != k) std::copy_n(rows + home * width, width, rows + k * width);
+  }
+}
+
+void NeighbourList::add_to_owners(double* rows, int width) {
+  for (size_t k = 0; k < sites_.size(); ++k) {
+    const size_t home = homes_[sites_[k].atom];
+    for (int c = 0; home != k && c < width; ++c) rows[home * width + c] += rows[k * width + c];
+  }
 }
 
 // A pair that was out of reach has since been brought closer by at most the cell's strain, and
@@ -217,6 +237,8 @@ void NeighbourList::find_neighbours() {
   for (size_t k = 0; k < count; ++k) {
     if (!sites_[k].is_image) centres_.push_back(static_cast<int>(k));
   }
+  homes_.resize(centres_.size());
+  for (const int centre : centres_) homes_[sites_[centre].atom] = centre;
   counts_.assign(count, 0);
   lists_.assign(count, nullptr);
   pages_.resize((centres_.size() + page_atoms - 1) / page_atoms);

@@ -6,7 +6,7 @@
 
 namespace bobop {
 
-class NeighbourList {
+class NeighbourList final : private Ghosts {
  public:
   NeighbourList(double cutoff, double skin, int threads)
       : cutoff_(cutoff), reach_(cutoff + skin), threads_(threads) {}
@@ -26,6 +26,10 @@ class NeighbourList {
     std::array<int, 3> shift;  // in the vectors of the reduced cell
   };
 
+  std::size_t atom_count() const override { return sites_.size(); }
+  void copy_from_owners(double* rows, int width) override;
+  void add_to_owners(double* rows, int width) override;
+
   bool still_covers(const Structure& structure, const Mat3& cell) const;
   void build(const Structure& structure, const Mat3& cell);
   void create_sites(const Structure& structure, const Mat3& reduced);
@@ -44,6 +48,7 @@ class NeighbourList {
   std::vector<Site> sites_;
   std::vector<double> positions_;
   std::vector<int> species_, centres_, counts_;
+  std::vector<int> homes_;  // the site of each atom itself
   std::vector<const int*> lists_;
   std::vector<std::vector<int>> pages_;
 };

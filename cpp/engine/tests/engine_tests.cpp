@@ -136,16 +136,23 @@ void a_threads_error_reaches_the_caller(const bobop::Model& model, const std::st
 }
 
 void the_parameter_gradient_is_a_derivative(const bobop::Model& model, const std::string& path) {
-  std::vector<int> centre_species, first_bond{0}, neighbour_species;
+  std::vector<int> centre_species, first_bond{0}, neighbour_species, neighbours;
   for (int centre = 0; centre < 40; ++centre) {
     centre_species.push_back(centre % 2);
-    for (int k = 0; k < centre % 7; ++k) neighbour_species.push_back(k % 3 == 0);
+    for (int k = 0; k < centre % 7; ++k) {
+      neighbours.push_back((centre + 3 * k) % 40);
+      neighbour_species.push_back(neighbours.back() % 2);
+    }
     first_bond.push_back(static_cast<int>(neighbour_species.size()));
   }
   const std::size_t count = neighbour_species.size();
   const Values vectors = moved(Values(3 * count), noise(3 * count, 5), 2.6);
-  const bobop::Bonds bonds{40, centre_species.data(), first_bond.data(), neighbour_species.data(),
-                           vectors.data()};
+  const bobop::Bonds bonds{40,
+                           centre_species.data(),
+                           first_bond.data(),
+                           neighbour_species.data(),
+                           vectors.data(),
+                           neighbours.data()};
   const Values energy_weights = noise(count, 6), gradient_weights = noise(3 * count, 7);
 
   bobop::Fitter fitter(model, {true, 2, path}), single(model, {false, 1, path});
@@ -184,7 +191,7 @@ void each_atoms_virial_and_grade(const bobop::Model& model, const std::string& p
 
 // A damaged file must be refused, or else run. The sanitizers are what make this a test.
 void the_reader_survives_damage(bool tabulated) {
-  const std::string whole = sample_model(true, tabulated);
+  const std::string whole = sample_model(true, tabulated, !tabulated);
   const std::size_t header_end = whole.find("]}}") + 3;
   const char* words[] = {"0",  "-1", "9",    "99",  "1e9",  "1e999", "null",
                          "[]", "{}", "\\\"", "\\u", "[[[[", "."};
@@ -233,8 +240,9 @@ int main() {
 #define RUN(test) run(#test " on " + path, [&] { test(model, path); })
   for (const std::string& path : bobop::vector_paths()) {
     std::printf("vector path %s\n", path.c_str());
-    for (const int variant : {0, 1, 2}) {
-      const bobop::Model model = bobop::Model::parse(sample_model(variant == 1, variant == 2));
+    for (const int variant : {0, 1, 2, 3}) {
+      const bobop::Model model =
+          bobop::Model::parse(sample_model(variant == 1, variant == 2, variant == 3));
       RUN(forces_and_virial_are_derivatives);
       RUN(paths_and_precisions_agree);
       RUN(threads_change_no_bit);

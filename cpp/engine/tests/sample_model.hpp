@@ -1,5 +1,5 @@
 // A small two-element, four-body model file with random parameters, written without Python. With
-// tables, it also has a pair term and a grade.
+// tables, it also has a pair term and a grade. A two-ended one has a modulation.
 #pragma once
 
 #include <cstring>
@@ -7,7 +7,7 @@
 #include <string>
 #include <vector>
 
-inline std::string sample_model(bool factored, bool tabulated) {
+inline std::string sample_model(bool factored, bool tabulated, bool two_ended = false) {
   std::mt19937 random(1);
   std::string entries, data;
   auto tensor = [&](const std::string& name, std::vector<int> shape, double mean, double spread) {
@@ -41,6 +41,16 @@ inline std::string sample_model(bool factored, bool tabulated) {
   tensor("mixing.weights.0.full", {2, 3, 6, 7}, 0, 0.1);
   tensor("mixing.weights.1.radial", {2, 9, factored ? 2 : 8}, 0, 0.1);
   tensor("mixing.weights.1.angular", {factored ? 2 : 8, 33, 7}, 0, 0.1);
+  if (two_ended) {
+    tensor("modulation.contexts.0.shortest", {2, 2}, 1.5, 0.2);
+    tensor("modulation.contexts.1.lengths.shortest", {2, 2}, 1.5, 0.2);
+    tensor("modulation.contexts.1.embedding", {2, 2, 2}, 0, 1);
+    tensor("modulation.contexts.1.weights", {2, 3, 6}, 0, 0.5);
+    tensor("modulation.embedding", {2, 2, 3}, 0, 1);
+    tensor("modulation.to_shape", {3, 17, 3}, 0, 0.2);
+    tensor("modulation.to_gain", {3, 17, 7}, 0, 0.2);
+    tensor("modulation.to_shift", {3, 17, 7}, 0, 0.2);
+  }
   std::string derived = "{}";
   if (tabulated) {
     auto table = [&](const std::string& name, int copies, int columns, const std::string& radius) {
@@ -63,8 +73,15 @@ inline std::string sample_model(bool factored, bool tabulated) {
   auto block = [](const std::string& name, const std::string& arguments) {
     return "{'class':'bobop." + name + "','arguments':{" + arguments + "}}";
   };
+  const std::string far_end =
+      block("FarEnd", "'lengths':" + block("LengthGaussians", "'radius':3.8,'size':3") +
+                          ",'channels':2,'lmax':2,'embedding_size':2,'dihedral':true");
+  const std::string modulation = block(
+      "Modulation", "'embedding_size':3,'contexts':[" +
+                        block("LengthGaussians", "'radius':4,'size':5") + "," + far_end + "]");
   const std::string architecture =
-      "{'pair':" + block("MorseHead", "'cutoff':" + block("TanhCutoff", "'radius':3.5")) +
+      (two_ended ? "{'modulation':" + modulation + "," : "{") +
+      "'pair':" + block("MorseHead", "'cutoff':" + block("TanhCutoff", "'radius':3.5")) +
       ",'basis':" +
       block("AtomBasis", "'cutoff':" + block("TanhCutoff", "'radius':4") +
                              ",'radial':" + block("ExponentialBasis", "'size':3") +

@@ -41,6 +41,7 @@ class Model {
   double cutoff() const;
   double energy_cutoff() const;  // longer bonds only shape the bond orders of others
   bool has_grade() const;
+  bool is_two_ended() const;  // whether a bond sees the neighbours of its far atom
   const std::shared_ptr<const ModelData>& data() const { return data_; }
 
  private:
@@ -57,6 +58,16 @@ struct Options {
   std::string vector_path;  // empty: $BOBOP_VECTOR_PATH if set, else the fastest
 };
 
+// For a two-ended model: links the atoms that are not centres, such as periodic images and those of
+// other processes, to the centres that they stand for. Rows are [atom_count()][width].
+class Ghosts {
+ public:
+  virtual ~Ghosts() = default;
+  virtual std::size_t atom_count() const = 0;
+  virtual void copy_from_owners(double* rows, int width) = 0;
+  virtual void add_to_owners(double* rows, int width) = 0;
+};
+
 // Atoms with a full neighbour list, as LAMMPS holds them. Periodic images are atoms of their own.
 struct Neighbourhoods {
   const double* positions = nullptr;  // [atoms][3]
@@ -66,6 +77,7 @@ struct Neighbourhoods {
   const int* neighbour_counts = nullptr;   // [atoms]
   const int* const* neighbours = nullptr;  // [atoms][count]; may reach beyond the cutoff
   int index_mask = ~0;                     // the bits of a neighbour entry that are its index
+  Ghosts* ghosts = nullptr;                // for a two-ended model
 };
 
 // Results are added to what is there, in an order that does not depend on the thread count.
@@ -121,6 +133,7 @@ struct Bonds {
   const int* first_bond = nullptr;         // [centres + 1]
   const int* neighbour_species = nullptr;  // [bonds]
   const double* vectors = nullptr;         // [bonds][3]
+  const int* neighbours = nullptr;         // [bonds], the centre at the far end, if two-ended
 };
 
 // Describes an atom's surroundings, for its extrapolation grade. bobop/engine/grade.py has the
@@ -138,6 +151,21 @@ struct BondResults {
   double* energies = nullptr;   // [bonds], V
   double* orders = nullptr;     // [bonds], b; 0 beyond the pair term's cutoff
   double* gradients = nullptr;  // [bonds][3], of the total energy by each vector
+};
+
+// Whole structures, end to end. Every atom is a centre, and `neighbours` is needed.
+struct Frames {
+  Bonds bonds;
+  int count = 0;
+  const int* first_atom = nullptr;  // [frames + 1]
+};
+
+// Without the lone atoms' energies. `by_strain` is the symmetric stress times the volume.
+template <class Number>
+struct FrameResults {
+  Number* energies = nullptr;   // [frames]
+  Number* forces = nullptr;     // [atoms][3]
+  Number* by_strain = nullptr;  // [frames][9], optional
 };
 
 // What a fit needs: results for each bond, and their derivatives by the parameters.
@@ -158,6 +186,11 @@ class Fitter {
   // the loss's gradient.
   void differentiate(const Bonds& bonds, const double* energy_weights,
                      const double* gradient_weights, double* parameter_gradient);
+
+  // The same two, for sums over the bonds of whole structures.
+  void evaluate(const Frames& frames, const FrameResults<double>& results);
+  void differentiate(const Frames& frames, const FrameResults<const double>& weights,
+                     double* parameter_gradient);
 
  private:
   struct State;

@@ -21,6 +21,8 @@ class GroupKernel final : public Kernel {
         tabulated_(context_),
         pair_table_(context_, pair_table),
         mixing_(weights),
+        far_end_(model, mixing_, tile_slots_),
+        modulation_(model, mixing_, far_end_, tile_slots_),
         bond_order_(context_, tile_slots_),
         zeta_(size_t(model.channels) * tile_slots_) {
     for (size_t k = 0; k < model.terms.size(); ++k) {
@@ -41,11 +43,29 @@ class GroupKernel final : public Kernel {
 
   void run(const Pass& pass, Group group) override {
     slots_.load(pass, group);
+    if (pass.stage == Stage::moments) return far_end_.write_moments(slots_, pass, group);
     if (slots_.count == 0) return;
+    if (pass.stage == Stage::energies) return run_energies(pass, group);
+    far_end_.moments_backward(slots_, pass, group);
+    if constexpr (!is_dual<X>) slots_.template store<Write::add>(pass.results);
+  }
+
+  void collect_gradient(Folded& total) override {
+    if constexpr (is_dual<X>) {
+      context_.collect_gradient(total.scalars);
+      mixing_.collect_gradient(total);
+      tabulated_.collect_gradient(total);
+      pair_table_.collect_gradient(total);
+    }
+  }
+
+ private:
+  void run_energies(const Pass& pass, Group group) {
     const ModelData& model = context_.model;
     if (!terms_.empty()) {
       slots_.reserve_radial();
       slots_.tabulated ? tabulated_.forward(slots_) : exponential_.forward(slots_);
+      if (modulation_) modulation_.begin(slots_, pass, group);
       bond_order_.begin();
     }
     for (auto& term : terms_) term->begin(slots_);
@@ -59,22 +79,13 @@ class GroupKernel final : public Kernel {
       }
     }
     for (auto& term : terms_) term->finish(slots_);
+    if (modulation_) modulation_.finish(slots_, pass, group);
     if (!terms_.empty()) {
       slots_.tabulated ? tabulated_.backward(slots_) : exponential_.backward(slots_);
     }
-    if constexpr (!is_dual<X>) slots_.store(pass.results);
+    if constexpr (!is_dual<X>) slots_.template store<Write::assign>(pass.results);
   }
 
-  void collect_gradient(Folded& total) override {
-    if constexpr (is_dual<X>) {
-      context_.collect_gradient(total.scalars);
-      mixing_.collect_gradient(total);
-      tabulated_.collect_gradient(total);
-      pair_table_.collect_gradient(total);
-    }
-  }
-
- private:
   void run_tile(Tile tile, const Cutoff<X>& cutoff, int pair) {
     X orders[max_tile_slots], d_orders[max_tile_slots];
     if (terms_.empty()) {
@@ -83,7 +94,12 @@ class GroupKernel final : public Kernel {
       for (size_t k = 0; k < terms_.size(); ++k) {
         terms_[k]->forward(slots_, tile, zeta_, k == 0 ? Write::assign : Write::add);
       }
-      bond_order_.forward(zeta_, tile.size, orders);
+      if (modulation_) {
+        modulation_.forward(tile, zeta_);
+        bond_order_.template forward<true>(zeta_, modulation_.shifts, tile.size, orders);
+      } else {
+        bond_order_.template forward<false>(zeta_, nullptr, tile.size, orders);
+      }
     }
     if (const Table& table = context_.model.tables[pair_table]) {
       for (int s = 0; s < tile.size; ++s) {
@@ -96,7 +112,12 @@ class GroupKernel final : public Kernel {
       }
     }
     if (terms_.empty()) return;
-    bond_order_.backward(zeta_, tile.size, d_orders);
+    if (modulation_) {
+      bond_order_.template backward<true>(zeta_, modulation_.shifts, tile.size, d_orders);
+      modulation_.backward(tile, zeta_);
+    } else {
+      bond_order_.template backward<false>(zeta_, nullptr, tile.size, d_orders);
+    }
     for (auto& term : terms_) term->backward(slots_, tile, zeta_);
   }
 
@@ -107,6 +128,8 @@ class GroupKernel final : public Kernel {
   TabulatedRadial<X> tabulated_;
   Lookup<X> pair_table_;
   Mixing<X> mixing_;
+  FarEndStages<X> far_end_;
+  Modulation<X> modulation_;
   BondOrder<X> bond_order_;
   Buffer<X> zeta_;
   std::vector<std::unique_ptr<BodyOrder<X>>> terms_;

@@ -97,3 +97,23 @@ void harmonics_backward(const X* u, const X* d_y, X* d_u) {
   d_u[1] = d_yy;
   d_u[2] = d_z;
 }
+
+// The two functions above, for a degree that is known only at run time.
+template <class X>
+struct Harmonics {
+  explicit Harmonics(int lmax) { choose<0>(lmax); }
+
+  void (*forward)(const X* u, X* y) = nullptr;
+  void (*backward)(const X* u, const X* d_y, X* d_u) = nullptr;  // not in a fit
+
+ private:
+  template <int L>
+  void choose(int lmax) {
+    if (L == lmax) {
+      forward = harmonics<L, X>;
+      if constexpr (!is_dual<X>) backward = harmonics_backward<L, X>;
+    } else if constexpr (L < max_lmax) {
+      choose<L + 1>(lmax);
+    }
+  }
+};

@@ -31,7 +31,9 @@ class BondOrder {
 
   // Replaces zeta[channel][slot] by its powers. Like them, unit, root and base carry a factor
   // 2^-shift, which keeps the squared norm finite in dense matter.
-  void forward(X* zeta, ptrdiff_t size, X* orders) {
+  // If shifted, `projections` is laid out as zeta is, and goes from the shift D to v + D.
+  template <bool Shifted>
+  void forward(X* zeta, X* projections, ptrdiff_t size, X* orders) {
     const ModelData& model = context_.model;
     const Real *eta = context_.scalars(model.logit_eta), *v = context_.scalars(model.projection);
     const Real epsilon = Real(model.epsilon), sigma = *context_.scalars(model.log_sigma_excess);
@@ -73,7 +75,11 @@ class BondOrder {
           }
           slopes[at] = lower[k] * eta[p];
           add_product(squares, powered, powered);
-          overlap += powered * v[p];
+          if constexpr (Shifted) {
+            add_product(overlap, powered, projections[at] = projections[at] + v[p]);
+          } else {
+            overlap += powered * v[p];
+          }
         }
       });
       states_[s].root = squares;
@@ -91,8 +97,9 @@ class BondOrder {
     }
   }
 
-  // Replaces the powers by d_zeta.
-  void backward(X* zeta, int size, const X* d_orders) {
+  // Replaces the powers by d_zeta, and the projections by the derivatives by them.
+  template <bool Shifted>
+  void backward(X* zeta, X* projections, int size, const X* d_orders) {
     const ModelData& model = context_.model;
     const Real* v = context_.scalars(model.projection);
     const Real sigma = *context_.scalars(model.log_sigma_excess);
@@ -105,9 +112,16 @@ class BondOrder {
       const X d_base = -(d_log_decay * sigma + d_overlap * state.overlap) * state.inverse_base;
       const X radial = d_base * reciprocal(state.root);
       for (ptrdiff_t p = 0, at = s; p < channels; ++p, at += size) {
-        const X d_powered = radial * zeta[at] + d_overlap * v[p];
+        const X d_projection = d_overlap * zeta[at];
+        X d_powered = radial * zeta[at];
+        if constexpr (Shifted) {
+          add_product(d_powered, d_overlap, projections[at]);
+          projections[at] = d_projection;
+        } else {
+          d_powered += d_overlap * v[p];
+        }
         if constexpr (is_dual<X>) {
-          context_.add_gradient(model.projection + p, d_overlap * zeta[at]);
+          context_.add_gradient(model.projection + p, d_projection);
           context_.add_gradient(model.logit_eta + p, d_powered * by_eta_[at]);
         }
         zeta[at] = d_powered * slopes[at];

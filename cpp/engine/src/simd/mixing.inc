@@ -14,10 +14,12 @@ class Linear {
                    weights_.inputs, columns * parts, write);
   }
 
-  void backward(const X* in, const X* d_out, X* d_in, int columns, Buffer<V>& scratch) {
+  void backward(const X* in, const X* d_out, X* d_in, int columns, Write write,
+                Buffer<V>& scratch) {
     if constexpr (is_dual<X>) add_gradient(in, d_out, columns, scratch);
+    if (!d_in) return;
     scalar_product(vectors(d_in), weights_.backward.data(), vectors(d_out), weights_.inputs,
-                   weights_.outputs, columns * parts, Write::assign);
+                   weights_.outputs, columns * parts, write);
   }
 
   void collect_gradient(const Layer& layer, Matrix& total) {
@@ -44,11 +46,19 @@ class Linear {
   // transposed, and its values and tangents swapped, that is one more matrix product.
   void add_gradient(const X* in, const X* d_out, int columns, Buffer<V>& scratch) {
     const int width = output_vectors(), depth = columns * parts * lanes;
-    Real* transposed = reinterpret_cast<Real*>(scratch.zeroed(size_t(depth) * width));
-    const Real* source = reinterpret_cast<const Real*>(d_out);
-    for (size_t o = 0; o < size_t(weights_.outputs); ++o) {
-      for (size_t k = 0; k < size_t(depth); ++k) {
-        transposed[(k ^ lanes) * width * lanes + o] = source[o * depth + k];
+    V* transposed = scratch.reserve(size_t(depth) * width);
+    const ptrdiff_t count = columns * parts, outputs = weights_.outputs;
+    for (ptrdiff_t block = 0; block < width; ++block) {
+      const V* source = vectors(d_out) + block * lanes * count;
+      const ptrdiff_t rows = outputs - block * lanes;
+      for (ptrdiff_t k = 0; k < count; ++k) {
+        V square[lanes];
+        BOBOP_UNROLL
+        for (int o = 0; o < lanes; ++o) square[o] = o < rows ? source[o * count + k] : V{};
+        transpose(square);
+        V* out = transposed + (k ^ 1) * lanes * width + block;
+        BOBOP_UNROLL
+        for (int lane = 0; lane < lanes; ++lane) out[lane * width] = square[lane];
       }
     }
     scalar_product<V>(gradient_.reserve(size_t(weights_.inputs) * width),
@@ -72,9 +82,10 @@ class Mixing {
     layers_[layer]->forward(in, out, columns, write);
   }
 
-  // `in` is read only in a fit.
-  BOBOP_INLINE void backward(int layer, const X* in, const X* d_out, X* d_in, int columns) {
-    layers_[layer]->backward(in, d_out, d_in, columns, scratch_);
+  // `in` is read only in a fit. `d_in` may be null.
+  BOBOP_INLINE void backward(int layer, const X* in, const X* d_out, X* d_in, int columns,
+                             Write write = Write::assign) {
+    layers_[layer]->backward(in, d_out, d_in, columns, write, scratch_);
   }
 
   void collect_gradient(Folded& total) {

@@ -41,6 +41,7 @@ using std::size_t;
 // In order of dependence.
 // clang-format off
 #include "vector.inc"
+#include "transpose.inc"
 #include "dual.inc"
 #include "product.inc"
 #include "context.inc"
@@ -53,6 +54,9 @@ using std::size_t;
 #include "moments.inc"
 #include "four_body.inc"
 #include "five_body.inc"
+#include "gaussians.inc"
+#include "far_end.inc"
+#include "modulation.inc"
 #include "heads.inc"
 #include "group_kernel.inc"
 // clang-format on

@@ -65,6 +65,8 @@ class Slots {
     d_growth.zeroed(size);
   }
 
+  // Adding leaves the energies and orders as they are.
+  template <Write write>
   void store(const BondResults& results) const {
     for (int s = 0; s < count; ++s) {
       const Slot<X>& slot = slots_[s];
@@ -77,6 +79,10 @@ class Slots {
       for (int lane = 0; lane < lane_count<X>; ++lane) {
         const ptrdiff_t bond = slot.bond[lane];
         if (bond < 0) continue;
+        if constexpr (write == Write::add) {
+          for (int a = 0; a < 3; ++a) results.gradients[3 * bond + a] += gradient[a][lane];
+          continue;
+        }
         results.energies[bond] = slot.energy[lane];
         for (int a = 0; a < 3; ++a) results.gradients[3 * bond + a] = gradient[a][lane];
         if (results.orders) results.orders[bond] = slot.order[lane];
@@ -147,3 +153,14 @@ class Slots {
 struct Tile {
   int pair, begin, size;
 };
+
+// No tile holds both slots with a bond energy and slots without.
+template <class Visit>
+BOBOP_INLINE void for_each_tile(const std::vector<Run>& runs, int most, const Visit& visit) {
+  for (const Run& run : runs) {
+    for (int s = run.begin, size; s < run.end; s += size) {
+      size = std::min(most, (s < run.costly_end ? run.costly_end : run.end) - s);
+      visit(Tile{run.pair, s, size}, s < run.costly_end);
+    }
+  }
+}

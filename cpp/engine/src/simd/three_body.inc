@@ -28,7 +28,7 @@ class ThreeBody final : public BodyOrder<X> {
     harmonics_.reserve(size_t(slots.count) * size_);
     d_sums_.reserve(size_t(slots.count) * nmax_ * degrees_);
     for (int s = 0; s < slots.count; ++s)
-      fill_harmonics_(slots[s].direction, harmonics_ + s * size_);
+      angular_.forward(slots[s].direction, harmonics_ + s * size_);
     product<X>({basis_, size_, 1}, {slots.weight, 1, nmax_}, {harmonics_, size_, 1}, nmax_,
                slots.count, size_, Write::assign);
   }
@@ -67,7 +67,7 @@ class ThreeBody final : public BodyOrder<X> {
         for (int s = run.begin; s < run.end; ++s) {
           const X* d_sums = s < run.costly_end ? d_sums_ + s * sums : nullptr;
           direction_degree<1>(slots.weight + s * nmax_, d_sums);
-          harmonics_backward_(slots[s].direction, d_harmonics_, slots[s].d_direction);
+          angular_.backward(slots[s].direction, d_harmonics_, slots[s].d_direction);
         }
       }
     }
@@ -77,9 +77,7 @@ class ThreeBody final : public BodyOrder<X> {
   template <int L>
   void choose_unrolled_loops() {
     if (L == lmax_) {
-      fill_harmonics_ = harmonics<L, X>;
       features_backward_ = &ThreeBody::features_backward<L + 1>;
-      if constexpr (!is_dual<X>) harmonics_backward_ = harmonics_backward<L, X>;
     } else if constexpr (L < max_lmax) {
       choose_unrolled_loops<L + 1>();
     }
@@ -157,8 +155,7 @@ class ThreeBody final : public BodyOrder<X> {
   const TermLayers& layers_;
   const int nmax_, lmax_, degrees_, size_;
   const bool corrected_, tabulated_;
-  void (*fill_harmonics_)(const X*, X*) = nullptr;
-  void (*harmonics_backward_)(const X*, const X*, X*) = nullptr;
+  const Harmonics<X> angular_{lmax_};
   void (ThreeBody::*features_backward_)(Slots<X>&, Tile) = nullptr;
   Buffer<X> basis_, d_basis_;  // A[n][component]
   Buffer<X> d_harmonics_;
