@@ -18,6 +18,9 @@ namespace {
 
 constexpr double kcal_per_mol_in_an_ev = 23.060549;  // the factor that LAMMPS's own styles use
 
+// Under pair_style hybrid, LAMMPS sizes its buffers before the model is known.
+constexpr int columns_at_once = 48;
+
 // Where each of LAMMPS's components (xx yy zz xy xz yz yx zx zy) stands in a 3 x 3 array.
 constexpr int component[9] = {0, 4, 8, 1, 2, 5, 3, 6, 7};
 
@@ -43,6 +46,7 @@ PairBobop::PairBobop(LAMMPS* lammps) : Pair(lammps), wants_grades_(lasting_trigg
   manybody_flag = 1;
   no_virial_fdotr_compute = 1;
   centroidstressflag = CENTROID_AVAIL;
+  comm_forward = comm_reverse = columns_at_once;
 }
 
 PairBobop::~PairBobop() {
@@ -222,7 +226,8 @@ void PairBobop::compute(int eflag, int vflag) {
   if (neighbor->ago == 0) check_special_bonds();
   const int atom_count = atom->nlocal + atom->nghost;
   grades_.assign(*wants_grades_ ? atom_count + 1 : 0, 0.0);
-  if (list->inum == 0) return;
+  // A rank with no atoms of its own still passes on those of a two-ended model.
+  if (list->inum == 0 && !model_->is_two_ended()) return;
   species_.resize(atom_count);
   for (int i = 0; i < atom_count; ++i) {
     // fix gcmc tries a deletion by taking the atom out of the group "all". Its lone energy must go
@@ -232,17 +237,17 @@ void PairBobop::compute(int eflag, int vflag) {
 
   bobop::Results results;
   results.unit = energy_unit_;
-  results.forces = atom->f[0];
+  results.forces = atom_count ? atom->f[0] : nullptr;
   if (eflag_atom) results.energies = eatom;
   if (vflag_atom || cvflag_atom) {
-    atom_virials_.assign(9 * std::size_t(atom_count), 0.0);
+    atom_virials_.assign(9 * std::size_t(atom_count + 1), 0.0);  // never null, on any rank
     results.atom_virials = atom_virials_.data();
   }
   if (*wants_grades_) results.grades = grades_.data();
   try {
     if (!evaluator_) evaluator_ = std::make_unique<bobop::Evaluator>(*model_, options_);
-    evaluator_->compute({atom->x[0], species_.data(), list->inum, list->ilist, list->numneigh,
-                         list->firstneigh, NEIGHMASK},
+    evaluator_->compute({atom_count ? atom->x[0] : nullptr, species_.data(), list->inum,
+                         list->ilist, list->numneigh, list->firstneigh, NEIGHMASK, this},
                         results);
   } catch (const bobop::CoincidentAtoms& pair) {
     error->one(FLERR, "pair_style bobop: atoms " + std::to_string(atom->tag[pair.first]) + " and " +
@@ -254,6 +259,49 @@ void PairBobop::compute(int eflag, int vflag) {
   if (eflag_global) eng_vdwl += results.energy;
   for (int k = 0; vflag_global && k < 6; ++k) virial[k] += symmetric_part(results.virial.data(), k);
   if (results.atom_virials) tally_atom_virials(atom_count);
+}
+
+std::size_t PairBobop::atom_count() const { return std::size_t(atom->nlocal) + atom->nghost; }
+
+void PairBobop::copy_from_owners(double* rows, int width) {
+  for (int first = 0; first < width; first += columns_at_once) {
+    sent_ = {rows + first, std::size_t(width), std::min(columns_at_once, width - first)};
+    comm->forward_comm(this);
+  }
+}
+
+void PairBobop::add_to_owners(double* rows, int width) {
+  for (int first = 0; first < width; first += columns_at_once) {
+    sent_ = {rows + first, std::size_t(width), std::min(columns_at_once, width - first)};
+    comm->reverse_comm(this);
+  }
+}
+
+int PairBobop::pack_forward_comm(int count, int* atoms, double* buffer, int, int*) {
+  for (int k = 0; k < count; ++k) {
+    buffer = std::copy_n(sent_.first + atoms[k] * sent_.stride, sent_.count, buffer);
+  }
+  return count * sent_.count;
+}
+
+void PairBobop::unpack_forward_comm(int count, int first, double* buffer) {
+  for (int k = 0; k < count; ++k, buffer += sent_.count) {
+    std::copy_n(buffer, sent_.count, sent_.first + (first + k) * sent_.stride);
+  }
+}
+
+int PairBobop::pack_reverse_comm(int count, int first, double* buffer) {
+  for (int k = 0; k < count; ++k) {
+    buffer = std::copy_n(sent_.first + (first + k) * sent_.stride, sent_.count, buffer);
+  }
+  return count * sent_.count;
+}
+
+void PairBobop::unpack_reverse_comm(int count, int* atoms, double* buffer) {
+  for (int k = 0; k < count; ++k) {
+    double* row = sent_.first + atoms[k] * sent_.stride;
+    for (int column = 0; column < sent_.count; ++column) row[column] += *buffer++;
+  }
 }
 
 void* PairBobop::extract(const char* name, int& dimensions) {

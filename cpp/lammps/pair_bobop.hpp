@@ -10,7 +10,7 @@
 
 namespace LAMMPS_NS {
 
-class PairBobop : public Pair {
+class PairBobop : public Pair, private bobop::Ghosts {
  public:
   explicit PairBobop(LAMMPS* lammps);
   ~PairBobop() override;
@@ -22,8 +22,23 @@ class PairBobop : public Pair {
   void compute(int eflag, int vflag) override;
   void* extract(const char* name, int& dimensions) override;
   void* extract_peratom(const char* name, int& columns) override;
+  int pack_forward_comm(int count, int* atoms, double* buffer, int, int*) override;
+  void unpack_forward_comm(int count, int first, double* buffer) override;
+  int pack_reverse_comm(int count, int first, double* buffer) override;
+  void unpack_reverse_comm(int count, int* atoms, double* buffer) override;
 
  private:
+  // Some columns of a table with a row for each atom, on their way between ranks.
+  struct Columns {
+    double* first = nullptr;
+    std::size_t stride = 0;
+    int count = 0;
+  };
+
+  std::size_t atom_count() const override;
+  void copy_from_owners(double* rows, int width) override;
+  void add_to_owners(double* rows, int width) override;
+
   bobop::Model read_model(const std::string& name);
   std::vector<int> map_types(const bobop::Model& model, char** names, const std::string& file);
   void check_ready();
@@ -40,6 +55,7 @@ class PairBobop : public Pair {
   std::vector<int> listed_species_;
   int* const wants_grades_;
   std::vector<double> atom_virials_, grades_;
+  Columns sent_;
 };
 
 }  // namespace LAMMPS_NS
