@@ -11,7 +11,8 @@ import bobop
 from bobop.analysis.errors import compare, statistics
 
 FILES = Path(__file__).parent / "files"
-TINY = {"nmax": 3, "lmax": 2, "pmax": 4, "cutoff": 4.0}
+TINY = {"nmax": 3, "lmax": 2, "pmax": 4, "cutoff": 4.0, "far_channels": 0}
+TWO_ENDED = {"far_channels": 2, "far_lmax": 2, "dihedral": True}
 
 PRESET_ELEMENTS = {
     "methane-3b": ["H", "C"],
@@ -35,6 +36,8 @@ def random_model(elements, preset="default", seed=0, **changes):
     with torch.no_grad():
         for parameter in model.parameters():
             parameter *= 1 + 0.1 * torch.randn_like(parameter)
+            if not parameter.any():
+                parameter += 0.1 * torch.randn_like(parameter)
     model.isolated_energies = -np.arange(1.0, len(elements) + 1)
     return model
 

@@ -29,16 +29,21 @@ class Architecture:
     bond_order: Any = "constrained"
     pair: Any = "morse"
     terms: Sequence[Any] = ()  # further pair terms, as blocks
+    length_functions: int = 0  # Gaussians of a bond's length; 0: no modulation of any kind
+    far_channels: int = 0  # of what a bond sees of its other end; 0: nothing
+    far_lmax: int = 2
+    far_cutoff: float | None = None  # None: the same as `cutoff`
+    dihedral: bool = False
 
     def __post_init__(self) -> None:
         """Only the kinds of the values; the blocks check their ranges."""
         for names, kinds, described in (
-            ("order nmax pmax", Integral, "a whole number"),
+            ("order nmax pmax length_functions far_channels far_lmax", Integral, "a whole number"),
             ("cmax", Integral | None, "a whole number"),
             ("lmax ranks", Integral | list | tuple | None, "a whole number, or a list of them"),
             ("cutoff", Real, "a number"),
-            ("pair_cutoff", Real | None, "a number"),
-            ("self_interaction_correction distinct_neighbours", bool, "true or false"),
+            ("pair_cutoff far_cutoff", Real | None, "a number"),
+            ("self_interaction_correction distinct_neighbours dihedral", bool, "true or false"),
             ("radial angular pair", str | Callable, "a name or a block"),
             ("terms", list | tuple, "a list of blocks"),
             ("bond_order", str | Callable | None, "a name or a block"),
@@ -51,8 +56,11 @@ class Architecture:
 
 
 PRESETS = {
-    "default": Architecture(3, 6, 8, None, None, 32, 5.0),
-    "fast": Architecture(3, 4, 6, None, None, 16, 4.8),
+    "default": Architecture(3, 6, 8, None, None, 32, 5.0, length_functions=6, far_channels=4),
+    "fast": Architecture(3, 4, 6, None, None, 16, 4.8, length_functions=6),
+    "accurate": Architecture(
+        3, 6, 8, None, None, 32, 5.0, length_functions=8, far_channels=6, far_lmax=3
+    ),
     "methane-3b": Architecture(3, 6, 12, 4, 48, 1024, 6.5),
     "methane-4b": Architecture(4, 4, 6, 4, (84, 128), 128, 6.5),
     "carbon-limited": Architecture(3, 6, 6, 1, 6, 256, 5.5),

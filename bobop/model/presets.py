@@ -11,13 +11,16 @@ from bobop.blocks import (
     DistinctSymmetrizer,
     EdgeSymmetrizer,
     ExponentialBasis,
+    FarEnd,
+    LengthGaussians,
+    Modulation,
     SphericalBasis,
     TanhCutoff,
     ZetaMixing,
 )
 from bobop.errors import InputError, unknown_name
 from bobop.heads import BondOrderHead, MLPHead, MorseHead, MorseZBLHead
-from bobop.model.architecture import architecture
+from bobop.model.architecture import Architecture, architecture
 
 MAX_EMBEDDING_SIZE = 16
 
@@ -49,6 +52,7 @@ def preset_parts(name: str, n_elements: int, changes: Mapping[str, Any]) -> dict
         max(block.lmax for block in symmetrizers),
     )
     heads = {"constrained": BondOrderHead, "mlp": MLPHead}
+    cmax = min(n_elements**2, MAX_EMBEDDING_SIZE) if shape.cmax is None else shape.cmax
     return {
         "pair": pair,
         "terms": shape.terms,
@@ -58,11 +62,24 @@ def preset_parts(name: str, n_elements: int, changes: Mapping[str, Any]) -> dict
             n_elements,
             [block.feature_shape(radial.size) for block in symmetrizers],
             shape.pmax,
-            min(n_elements**2, MAX_EMBEDDING_SIZE) if shape.cmax is None else shape.cmax,
+            cmax,
             _for_each_order("ranks", shape.ranks, orders),
         ),
         "bond_order": _choose("bond_order", shape.bond_order, heads, shape.pmax),
+        "modulation": _modulation(shape, n_elements, radial.size, cmax),
     }
+
+
+def _modulation(shape: Architecture, n_elements: int, nmax: int, cmax: int) -> Modulation | None:
+    if not shape.length_functions:
+        return None
+    radius = max(shape.cutoff, shape.pair_cutoff or 0)
+    contexts: list[Any] = [LengthGaussians(n_elements, radius, shape.length_functions)]
+    if shape.far_channels:
+        reach = shape.cutoff if shape.far_cutoff is None else shape.far_cutoff
+        lengths = LengthGaussians(n_elements, reach, shape.length_functions)
+        contexts.append(FarEnd(lengths, shape.far_channels, shape.far_lmax, cmax, shape.dihedral))
+    return Modulation(n_elements, contexts, nmax, shape.pmax, cmax)
 
 
 def with_zbl_core(model: Any) -> Any:

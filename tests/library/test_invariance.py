@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from ase.neighborlist import neighbor_list
-from helpers import TINY, random_model
+from helpers import TINY, TWO_ENDED, random_model
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -25,8 +25,10 @@ orders = pytest.mark.parametrize("order", [3, 4, 5])
 
 @lru_cache(32)
 def model_of(order, elements, angular):
-    lmax = (4, 3, 2)[: order - 2]
-    return random_model(elements, order=order, angular=angular, **TINY | {"lmax": lmax})
+    """Each order has another modulation: both ends, the bond's length alone, and none."""
+    changes = {3: TWO_ENDED | {"far_cutoff": 3.6}, 4: {}, 5: {"length_functions": 0}}[order]
+    changes = changes | {"lmax": (4, 3, 2)[: order - 2]}
+    return random_model(elements, order=order, angular=angular, **TINY | changes)
 
 
 @st.composite
@@ -202,7 +204,7 @@ def test_a_meddling_model_fails_the_symmetry_checks(check):
 
 def test_the_correction_is_the_papers_subtraction():
     """Leaving bond j out of the atom basis equals subtracting the terms with k = j or h = j."""
-    model = random_model(["H", "O"], order=4, **TINY | {"lmax": (6, 3)})
+    model = random_model(["H", "O"], order=4, length_functions=0, **TINY | {"lmax": (6, 3)})
     graph = bobop.Graph.from_atoms(random_structure("slab", ["H", "O"]), model.elements, 4.0)
     three, four = (block.detach().numpy() for block in model.features(graph))
     for block in model.symmetrizers:

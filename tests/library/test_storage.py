@@ -164,10 +164,10 @@ def test_a_failed_save_leaves_the_old_file_whole(saved, monkeypatch):
         (lambda content: content[:-3], "cut short"),
         (lambda content: b"3\nProperties=species:S:1:pos:R:3\n", "not a bobop model"),
         (lambda content: content.replace(b'"format":"bobop"', b'"format":"other"'), "not a bobop"),
-        (lambda content: content.replace(b'version":"1"', b'version":"7"'), "version 7.*upgrade"),
+        (lambda content: content.replace(b'version":"3"', b'version":"7"'), "version 7.*upgrade"),
         (lambda content: (10**12).to_bytes(8, "little") + content[8:], "16 MB"),
         (lambda content: content[:-8] + np.array(np.nan).tobytes(), "NaN"),
-        (lambda content: content.replace(b'\\"size\\": 3', b'\\"size\\": 9'), "shape"),
+        (lambda content: content.replace(b'\\"size\\": 3', b'\\"size\\": 9'), "shape|size"),
     ],
 )
 def test_both_readers_refuse_a_damaged_file(saved, damage, message):

@@ -15,6 +15,7 @@ from ase.md.verlet import VelocityVerlet
 from helpers import (
     PRESET_ELEMENTS,
     TINY,
+    TWO_ENDED,
     assert_same_results,
     emt_frames,
     evaluate,
@@ -48,8 +49,13 @@ VARIANTS = [
     {"order": 4, "nmax": 2},
     {"order": 5, "lmax": (2, 1, 4), "nmax": 2},
     {"order": 5, "ranks": 2, "self_interaction_correction": False},
+    {"length_functions": 0},
+    {"length_functions": 1, "far_channels": 1, "far_lmax": 0},
+    {"far_channels": 3, "far_lmax": 4, "far_cutoff": 3.3, "pair_cutoff": 2.9},
+    {"order": 4, "far_cutoff": 4.6, **TWO_ENDED},
 ]
 backends = pytest.mark.parametrize("backend", ["engine", "torch"])
+ends = pytest.mark.parametrize("far", [{}, TWO_ENDED], ids=["one end", "two ends"])
 
 
 def assert_agree(model, atoms):
@@ -63,7 +69,7 @@ def alloy(repeat, seed=0):
     return atoms
 
 
-@pytest.mark.parametrize("preset", [*PRESET_ELEMENTS, "default", "fast"])
+@pytest.mark.parametrize("preset", [*PRESET_ELEMENTS, "default", "fast", "accurate"])
 def test_every_preset_agrees_with_torch(preset):
     elements = PRESET_ELEMENTS.get(preset, ["Cu", "Au"])
     model = random_model(elements, preset)
@@ -113,7 +119,7 @@ def test_any_cell_agrees_with_torch(seed, periodic, blank_open_vectors):
         cell *= np.array(periodic)[:, None]
     atoms = Atoms("H2O3", rng.normal(0, 2, (5, 3)), cell=cell, pbc=periodic)
     atoms.positions += (rng.integers(-9, 9, (5, 3)) * periodic) @ cell
-    assert_agree(random_model(["H", "O"], **TINY), atoms)
+    assert_agree(random_model(["H", "O"], **TINY | TWO_ENDED), atoms)
 
 
 @pytest.mark.parametrize(
@@ -127,8 +133,9 @@ def test_any_cell_agrees_with_torch(seed, periodic, blank_open_vectors):
         bulk("Si", a=5.43 * 0.1 ** (1 / 3)),
     ],
 )
-def test_awkward_structures(atoms):
-    model = random_model(["Si"], order=4, **TINY)
+@ends
+def test_awkward_structures(atoms, far):
+    model = random_model(["Si"], order=4, **TINY | far)
     model.bond_order.logit_eta.data.fill_(20)
     assert_agree(model, atoms)
     single = evaluate(model, atoms, dtype="float32")
@@ -137,8 +144,9 @@ def test_awkward_structures(atoms):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_the_thread_count_changes_no_bit(dtype):
-    model, atoms = random_model(["Cu", "Au"], order=4, pair_cutoff=3.7, **TINY), alloy(6)
+@ends
+def test_the_thread_count_changes_no_bit(dtype, far):
+    model, atoms = random_model(["Cu", "Au"], order=4, pair_cutoff=3.7, **TINY | far), alloy(6)
     one = evaluate(model, atoms, threads=1, dtype=dtype)
     for threads in (2, 3, 7):
         assert_same_results(evaluate(model, atoms, threads=threads, dtype=dtype), one, tolerance=0)

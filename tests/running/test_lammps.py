@@ -13,7 +13,7 @@ import pytest
 from ase import Atoms, units
 from ase.build import bulk
 from ase.neighborlist import neighbor_list
-from helpers import TINY, emt_frames, evaluate, python, random_model
+from helpers import TINY, TWO_ENDED, emt_frames, evaluate, python, random_model
 from own_blocks import VARIANTS, variant
 
 import bobop
@@ -42,6 +42,9 @@ $(c_virial[4]:%.16g) $(c_virial[5]:%.16g) $(c_virial[6]:%.16g) &
 $(lx:%.16g) $(ly:%.16g) $(lz:%.16g) $(xy:%.16g) $(xz:%.16g) $(yz:%.16g)" file totals.txt
 """
 STYLE = 'pair_style bobop dtype float64\npair_coeff * * "my model.bobop" Au Cu\n'
+# So many channels that their moments go between ranks in several parts.
+WIDE = TWO_ENDED | {"far_channels": 6}
+ends = pytest.mark.parametrize("far", [{}, WIDE], ids=["one end", "two ends"])
 
 
 @pytest.fixture(scope="module")
@@ -142,7 +145,9 @@ STRUCTURES = {
 
 @pytest.mark.parametrize("ranks", [1, 2, 4])
 @pytest.mark.parametrize("kind", STRUCTURES)
-def test_equals_ase_and_per_atom_values_sum_to_the_totals(lammps, kind, ranks):
+@ends
+def test_equals_ase_and_per_atom_values_sum_to_the_totals(lammps, kind, ranks, far):
+    lammps.use(random_model(["Cu", "Au"], order=4, **TINY | far))
     atoms = STRUCTURES[kind]()
     found = lammps.run(atoms, ranks=ranks)
     assert f"on {ranks} procs" in lammps.output
@@ -155,8 +160,10 @@ def test_equals_ase_and_per_atom_values_sum_to_the_totals(lammps, kind, ranks):
     )
 
 
-def test_the_centroid_stress_gives_the_heat_flux(lammps):
+@ends
+def test_the_centroid_stress_gives_the_heat_flux(lammps, far):
     """Without periodicity, the flux's virial part is the rate of change of Σ rᵢ Eᵢ at fixed rᵢ."""
+    lammps.use(random_model(["Cu", "Au"], order=4, **TINY | far))
     atoms = alloy(1, periodic=False)
     velocities = np.random.default_rng(0).normal(size=(4, 3))
     found = lammps.run(atoms)
@@ -178,6 +185,12 @@ def test_the_default_precision_and_threads(lammps):
     lammps.assert_matches_ase(found, tolerance=1e-4)
 
 
+def test_a_two_ended_model_runs_on_unevenly_tiled_ranks(lammps):
+    lammps.use(random_model(["Cu", "Au"], **TINY | WIDE))
+    body = f"{STYLE}comm_style tiled\nbalance 1.0 rcb\nfix 1 all nve\nrun 5\n"
+    lammps.assert_matches_ase(lammps.run(alloy((3, 2, 2)), body, ranks=3))
+
+
 def test_two_types_of_one_element(lammps):
     atoms = alloy()
     atoms.symbols[[1, 2, 7]] = "Ag"
@@ -186,7 +199,9 @@ def test_two_types_of_one_element(lammps):
     )
 
 
-def test_null_under_hybrid_overlay(lammps):
+@ends
+def test_null_under_hybrid_overlay(lammps, far):
+    lammps.use(random_model(["Cu", "Au"], **TINY | far))
     atoms = alloy()
     atoms.symbols[[1, 2, 7]] = "Ar"
     own = ~(atoms.symbols == "Ar")

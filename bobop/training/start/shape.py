@@ -1,7 +1,7 @@
 """The architecture, taken from the data."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms
@@ -15,14 +15,31 @@ from bobop.training.data.sample import SAMPLE_ATOMS, sample_indices
 from bobop.training.settings import Settings
 
 SEARCH_RADIUS = 5.0  # Å
-CUTOFFS = {"default": (2.35, 5.0, 8.0), "fast": (1.92, 4.8, 7.7)}  # in bond lengths, within these Å
-# With few neighbours, as in molecules, range and four-body features cost little and gain most.
-FEW_NEIGHBOURS = 20
-SPARSE_CUTOFF = 6.0  # Å
+
+
+class Sizing(NamedTuple):
+    """How the data size a preset. The cutoff is `share` bond lengths, from `least` to `most` Å."""
+
+    share: float
+    least: float
+    most: float
+    condensed: dict[str, Any]
+    compound: dict[str, Any]
+    sparse: dict[str, Any] | None
+
+
+# A bond that sees both of its ends reaches twice the cutoff, so a short one serves. With few
+# neighbours, as in molecules, range and four-body features cost little and gain most.
 FOUR_BODY = {"order": 4, "lmax": (5, 2), "ranks": (None, 12)}
-# Condensed compounds gain more from range than from angular detail.
-COMPOUND_LMAX = 4
-COMPOUND_CUTOFF = 5.6  # Å
+SIZINGS = {
+    "default": Sizing(2.0, 4.5, 7.0, {"lmax": 4, "nmax": 6, "pmax": 24}, {}, FOUR_BODY),
+    "accurate": Sizing(2.3, 5.0, 8.0, {}, {"lmax": 4}, FOUR_BODY),
+    "fast": Sizing(1.92, 4.8, 7.7, {}, {}, None),
+}
+FEW_NEIGHBOURS = 20
+NEIGHBOURHOOD = (2.35, 5.0, 8.0)  # in which they are counted: bond lengths, within these Å
+SPARSE_CUTOFF = 6.0  # Å
+COMPOUND_REACH = 0.2  # Å, added to the least cutoff
 # A narrow cell ties distant neighbours to near ones, so their roles cannot be told apart.
 NARROW_CELL_SHARE = 2.0
 
@@ -57,27 +74,30 @@ def default_changes(
     settings: Settings, frames: Sequence[Atoms], lengths: NDArray[np.float64]
 ) -> dict[str, Any]:
     """How the data reshape a preset. The paper's presets stay as they are."""
-    if settings.preset not in CUTOFFS:
+    if (sizing := SIZINGS.get(settings.preset)) is None:
         return {}
-    share, least, most = CUTOFFS[settings.preset]
-    bond = lengths.min(axis=1).max()
-    reach = float(np.clip(share * bond, least, most))
-    changes: dict[str, Any] = {"cutoff": round(reach, 1)}
-    if settings.preset != "default":
-        return changes
+    bond, is_compound = lengths.min(axis=1).max(), len(lengths) > 1
+    reach = float(np.clip(sizing.share * bond, sizing.least, sizing.most))
+    if sizing.sparse is None:
+        return {"cutoff": round(reach, 1)}
     # Fewer channels than pairs of elements make the pairs share what they learn.
-    changes["cmax"] = min(len(lengths) ** 2, len(lengths) + 2, MAX_EMBEDDING_SIZE)
+    changes: dict[str, Any] = {"cmax": min(len(lengths) ** 2, len(lengths) + 2, MAX_EMBEDDING_SIZE)}
     sample = [frames[index] for index in sample_indices(frames, SAMPLE_ATOMS // 4)]
-    bonds = sum(len(find_bonds(atoms, reach).centre) for atoms in sample)
+    radius = float(np.clip(NEIGHBOURHOOD[0] * bond, *NEIGHBOURHOOD[1:]))
+    bonds = sum(len(find_bonds(atoms, radius).centre) for atoms in sample)
     if bonds <= FEW_NEIGHBOURS * sum(map(len, sample)):
-        changes["cutoff"] = max(changes["cutoff"], SPARSE_CUTOFF)
+        reach = max(radius, SPARSE_CUTOFF)
         if not set(FOUR_BODY) & set(settings.architecture):
-            changes |= FOUR_BODY
-    elif len(lengths) > 1:
-        changes |= {"lmax": COMPOUND_LMAX, "cutoff": max(changes["cutoff"], COMPOUND_CUTOFF)}
-    if all(_width(atoms) < changes["cutoff"] for atoms in frames):
-        changes["cutoff"] = round(float(np.clip(NARROW_CELL_SHARE * bond, least, most)), 1)
-    return changes
+            changes |= sizing.sparse
+    else:
+        changes |= sizing.condensed | (sizing.compound if is_compound else {})
+        reach = max(reach, sizing.least + COMPOUND_REACH * is_compound)
+    if all(_width(atoms) < reach for atoms in frames):
+        reach = float(np.clip(NARROW_CELL_SHARE * bond, sizing.least, sizing.most))
+    # A user's own head was built for the preset's number of channels.
+    if not isinstance(settings.architecture.get("bond_order", ""), str):
+        changes.pop("pmax", None)
+    return changes | {"cutoff": round(reach, 1)}
 
 
 def _width(atoms: Atoms) -> float:
