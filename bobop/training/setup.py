@@ -26,11 +26,12 @@ from bobop.training.data.grading import fit_grade
 from bobop.training.data.sample import sample_indices
 from bobop.training.data.split import Split
 from bobop.training.guards.guards import Guards
-from bobop.training.optimiser.linear import solve_offsets
 from bobop.training.optimiser.loop import Loop
 from bobop.training.optimiser.objective import EngineObjective, Objective
+from bobop.training.optimiser.offsets import solve_offsets
 from bobop.training.optimiser.recipes import PaperRecipe, Recipe, SoapRecipe
 from bobop.training.optimiser.team import Team
+from bobop.training.optimiser.tether import Tether
 from bobop.training.outputs.checkpoint import Checkpoint
 from bobop.training.settings import Settings
 from bobop.training.start import Start, extension, shape
@@ -42,7 +43,7 @@ BATCH_BONDS = 3000
 BATCH_FRAMES = (2, 16)  # the default batch holds about BATCH_BONDS bonds, within these bounds
 MIN_BATCHES = 8  # an epoch, since a small set gains more from steps than from their size
 WHITENING_BONDS = 12_000
-LEARNING_RATES = {"soap": 0.04, "adamw": 0.005}
+LEARNING_RATES = {"soap": 0.03, "adamw": 0.005}
 REFIT_RATE_SHARE = 0.25  # for a model that starts from fitted values
 
 
@@ -89,11 +90,11 @@ def prepare(
     rate = settings.learning_rate
     if rate is None:
         rate = LEARNING_RATES[settings.optimizer] * (1 if origin.initialize else REFIT_RATE_SHARE)
-    recipe: Recipe = (
-        SoapRecipe(objective, layouts, rate)
-        if settings.optimizer == "soap"
-        else PaperRecipe(objective, rate)
-    )
+    recipe: Recipe = PaperRecipe(objective, rate)
+    if settings.optimizer == "soap":
+        recipe = soap = SoapRecipe(objective, layouts, rate, origin.initialize)
+        if train.has_energy.any():
+            soap.tether = Tether(objective, train, soap.metric, settings.seed)
     if resumed is None or not model._grade:
         reach = max(part.cutoff.radius for part in (model.pair, model.basis) if part is not None)
         grade = fit_grade(train, len(split.train), model.elements, float(lengths.min()), reach)

@@ -26,10 +26,9 @@ from helpers import (
 import bobop
 from bobop import InputError
 from bobop.training.config import read_config
-from bobop.training.data.examples import Batch, Examples
+from bobop.training.data.examples import Batch
 from bobop.training.data.split import split_frames
 from bobop.training.optimiser.budget import Budget
-from bobop.training.optimiser.linear import solve_linear
 from bobop.training.optimiser.loss import Emphasis
 from bobop.training.optimiser.objective import EngineObjective, Objective
 from bobop.training.optimiser.team import Team
@@ -119,33 +118,16 @@ def test_eval_warns_of_shear_stresses_in_the_wrong_order(alloy_model, run, tmp_p
         assert ("labelled xz yz xy look like yz xz xy" in messages) == (name == "swapped")
 
 
-def test_the_linear_solve_leaves_no_slope_in_v_or_the_offsets():
-    # Without stresses, the loss is quadratic in them.
-    model, settings = random_model(["Cu", "Au"], **TINY), Settings(stress_weight=0)
-    train = Examples(Batch.of_frame(a, model.elements, 4.0, settings) for a in emt_frames(12))
-    objective = EngineObjective(model, [0], 0.3, Team(), 1)
-
-    def loss_and_slope():
-        loss, gradient = objective.loss_and_gradient(train.join(range(12)), Emphasis())
-        place = objective.places[model.bond_order.projection]
-        return loss, torch.cat([gradient[place], gradient[objective.offsets]]).norm()
-
-    before = loss_and_slope()
-    assert not solve_linear(objective, train, 300, work=100)
-    assert solve_linear(objective, train, 300, work=1e6)
-    after = loss_and_slope()
-    assert after[0] < before[0] and after[1] < 1e-2 * before[1]
-
-
 def test_the_default_architecture_follows_the_data():
-    def chosen(atoms):
+    def chosen(atoms, preset="default"):
         elements = sorted(set(atoms.symbols))
-        return default_changes(Settings(), [atoms], bond_lengths([atoms], elements))
+        return default_changes(Settings(preset), [atoms], bond_lengths([atoms], elements))
 
     assert chosen(molecule("CH3CH2OH"))["order"] == 4
     assert "order" not in chosen(bulk("Cu"))
     assert chosen(bulk("C"))["cutoff"] < chosen(bulk("Cu"))["cutoff"] < chosen(bulk("K"))["cutoff"]
-    assert chosen(bulk("Cu"))["cutoff"] < chosen(bulk("Cu").repeat(3))["cutoff"]
+    narrow, wide = (chosen(bulk("Cu").repeat(n), "accurate")["cutoff"] for n in (1, 3))
+    assert narrow < wide
 
 
 def test_a_seed_and_epochs_reproduce_a_fit():

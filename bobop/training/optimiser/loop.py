@@ -17,9 +17,9 @@ from bobop.training.data.examples import Batch, Examples, partition
 from bobop.training.guards.guards import Guards
 from bobop.training.optimiser.budget import Budget
 from bobop.training.optimiser.constraints import Constraints
-from bobop.training.optimiser.linear import SOLVE_SHARE, solve_linear, solve_offsets
 from bobop.training.optimiser.loss import Sums
 from bobop.training.optimiser.objective import Objective
+from bobop.training.optimiser.offsets import solve_offsets
 from bobop.training.optimiser.recipes import Recipe
 from bobop.training.outputs.monitor import Monitor, finite_or_none
 from bobop.training.settings import Settings
@@ -28,6 +28,9 @@ log = logging.getLogger("bobop")
 
 VALIDATION_STEPS = (100, 1000)  # once an epoch, within these bounds
 MAX_ROLLBACKS = 12
+CONSTRAINT_STEPS = 8
+# An older checkpoint lacks these tensors, and its fit starts them afresh.
+SINCE_VERSION_4 = ("optimizer.decay", "optimizer.deflation.", "optimizer.tether.")
 CLEARLY_WORSE, SLIGHTLY_WORSE = 1.5, 1.05  # ratios of validation losses
 SLIGHT_BREACH = 0.5  # one guard's miss of its whole scale
 MAX_LOSS_JUMP = 30  # over the running mean, beyond which a batch's gradient is scaled down
@@ -97,7 +100,8 @@ class Loop:
         self.guards.restore(record["guards"])
         self.objective.offset_scale = record["offset_scale"]
         for name, tensor in self.tensors().items():
-            tensor.copy_(tensors[name].view_as(tensor))
+            if record["version"] > 3 or not name.startswith(SINCE_VERSION_4):
+                tensor.copy_(tensors[name].view_as(tensor))
         self.objective.sync()
         self._keep_safe_state()
 
@@ -113,7 +117,7 @@ class Loop:
             self._step(frames, progress)
             (seconds,) = self.team.largest(time.monotonic() - start)
             self.budget.seconds = seconds
-            if self.budget.step % self._validation_steps == 0:
+            if self._is_time_to_validate():
                 monitor.validated(self._validate(progress))
             left = seconds * (1 / progress - 1) if progress > 0 else max_seconds or 0.0
             if limits == (None, None):
@@ -121,6 +125,13 @@ class Loop:
                 left = math.nan if stalled_at is None else seconds * (2 * stalled_at / step - 1)
             monitor.update(progress, seconds, finite_or_none(left))
             yield
+
+    def _is_time_to_validate(self) -> bool:
+        """Energies wander between two of the tether's samples, so this waits for the next."""
+        waited = self.budget.step - (self.history[-1]["step"] if self.history else 0)
+        tether = self.recipe.tether
+        is_steady = not (tether and tether.holds) or tether.sampled_at == self.budget.step
+        return waited >= self._validation_steps and is_steady
 
     def _batches(self) -> Iterator[list[int]]:
         """Each epoch's order follows from the seed, so a resumed fit meets the same batches."""
@@ -145,13 +156,17 @@ class Loop:
             gradient *= math.sqrt(limit / loss)
         self.running_loss = 0.98 * (self.running_loss or loss) + 0.02 * min(loss, limit)
         self.recipe.step(gradient, self.budget.step, progress, caution=0.7**self.rollbacks)
-        self.constraints.keep()
+        if self.budget.step % CONSTRAINT_STEPS == 0:
+            self.constraints.keep()
         self.team.follow_leader(self.objective.values)
         if not math.isfinite(self.objective.values.sum()):
             return self._roll_back()
         self.objective.sync()
+        bonds = int(self.train.bonds[frames].sum())
+        if self.recipe.tether:
+            self.recipe.tether.trained(frames, self.budget.step, self.recipe.rate, progress)
         if self.guards.hunt:
-            self.guards.hunt.trained(int(self.train.bonds[frames].sum()), progress)
+            self.guards.hunt.trained(bonds, progress)
 
     def _keep_safe_state(self) -> None:
         self._safe_state = {name: t.clone() for name, t in self._moving_tensors().items()}
@@ -170,6 +185,8 @@ class Loop:
 
     def _validate(self, progress: float) -> dict[str, Any]:
         score = self.score()
+        if self.objective.free:  # the lone atoms' energies are solved for at the end
+            score = score.without_shared_error()
         if math.isfinite(score.loss()):
             self._keep_safe_state()
         if score.loss() < self.best_loss:
@@ -178,7 +195,10 @@ class Loop:
         emphasised = min(1e300, score.loss(self.recipe.emphasis(progress)))  # also if NaN
         self.budget.validated(emphasised)
         self.recipe.validated(emphasised, progress)
-        return self._log(score)
+        entry = self._log(score)
+        if self.recipe.tether and not self.recipe.tether.holds:  # no energies are fitted yet
+            return entry | {"valid_energy_rmse": None}
+        return entry
 
     def _log(self, score: Sums) -> dict[str, Any]:
         self.history.append(
@@ -196,19 +216,20 @@ class Loop:
         return self.history[-1]
 
     def finish(self) -> None:
-        """Leave the model at its final parameters, with the linear ones solved for."""
+        """Leave the model at its final parameters, with a last correction of the energies."""
         objective, score = self.objective, self._choose_values()
-        unsolved, breach = objective.values.clone(), self.guards.breach()
-        work = SOLVE_SHARE * self.budget.frames_seen * self.train.bonds.mean()
-        if solve_linear(objective, self.train, self.batch_bonds, work):
-            self.constraints.keep()
-            objective.sync()
-            # The solve knows the data alone, so it could reopen what the guards have closed.
-            solved, is_safe = self.score(), self.guards.breach() <= breach + SLIGHT_BREACH
-            if solved.loss() < score.loss() and is_safe:
-                score = solved
+        if self.recipe.tether and self.recipe.tether.holds:
+            kept = objective.base_energies.clone(), objective.values.clone()
+            breach = self.guards.breach()
+            self.recipe.tether.finish(self.budget.frames_seen)
+            corrected = self._settle(objective.values)
+            # The correction knows the data alone, so it could reopen what the guards have closed.
+            is_safe = self.guards.breach() <= breach + SLIGHT_BREACH
+            if corrected.loss() < SLIGHTLY_WORSE * score.loss() and is_safe:
+                score = corrected
             else:
-                objective.set_values(unsolved)
+                objective.base_energies.copy_(kept[0])
+                objective.set_values(kept[1])
         self._log(score)
 
     def _choose_values(self) -> Sums:
@@ -231,5 +252,7 @@ class Loop:
 
     def _settle(self, values: Tensor) -> Sums:
         self.objective.set_values(values)
+        self.constraints.keep()
+        self.objective.sync()
         solve_offsets(self.objective, self.share_of(self.train))
         return self.score()

@@ -63,6 +63,7 @@ class Sums(NamedTuple):
     energy_count: float = 0
     force_squares: float = 0
     force_count: float = 0
+    energy_sum: float = 0
 
     @classmethod
     def of(cls, batch: Batch, errors: Totals) -> "Sums":
@@ -82,6 +83,17 @@ class Sums(NamedTuple):
             labelled[0].sum(),
             labelled[1] @ forces,
             float(batch.known.sum()),
+            labelled[0] @ errors.energy,
+        )
+
+    def without_shared_error(self) -> "Sums":
+        """As if every atom's energy were shifted by the amount that is best."""
+        squares = self.energy_squares - self.energy_sum**2 / (self.energy_count or 1)
+        return self._replace(
+            energy_loss=max(self.energy_loss - self.shared_error * self.energy_error, 0),
+            energy_squares=max(squares, 0),
+            energy_error=0,
+            energy_sum=0,
         )
 
     @property

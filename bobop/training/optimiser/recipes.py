@@ -1,20 +1,24 @@
 """An optimiser with its schedule: the default, and the paper's."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 from torch.optim.adamw import adamw
 
 from bobop.blocks.hooks.whitening import Whitening
+from bobop.training.optimiser.deflation import Deflation
 from bobop.training.optimiser.loss import Emphasis
 from bobop.training.optimiser.objective import Objective
 from bobop.training.optimiser.soap import soap_blocks
+from bobop.training.optimiser.tether import Tether
 
 
 class Recipe(Protocol):
     rate: float
     """The learning rate of the last step."""
+    tether: Tether | None
+    """Where it takes the energies from, if not from each batch."""
 
     def emphasis(self, progress: float) -> Emphasis:
         """Factors on the loss's terms. `progress` runs from 0 to 1."""
@@ -29,44 +33,77 @@ class Recipe(Protocol):
 
 
 class SoapRecipe:
-    """SOAP in whitened coordinates, with a short warm-up and a linear decay to zero."""
+    """SOAP in whitened coordinates, with a short warm-up and a linear decay to zero.
+
+    Args:
+        objective: whose values it changes.
+        layouts: the coordinates that the blocks ask for.
+        rate: the peak learning rate.
+        fresh: whether parameters may decay, which would make a fitted model forget.
+    """
 
     WARM_UP_STEPS = 100
     SMALL_RATE = 0.5  # a share of the learning rate, for Morse terms and exponents
     FIRST_EMPHASIS = 0.003
-    SHARED_EMPHASIS = 0.01
-    LAST_STRETCH = 0.1
+    SHARED_EMPHASIS = 1e-4
 
-    def __init__(self, objective: Objective, layouts: dict[Tensor, Whitening], rate: float) -> None:
-        self._values = objective.values
-        self._blocks = soap_blocks(objective.values, objective.places, layouts)
+    def __init__(
+        self, objective: Objective, layouts: dict[Tensor, Whitening], rate: float, fresh: bool
+    ) -> None:
+        self._values = values = objective.values
+        self._blocks = soap_blocks(values, objective.places, layouts)
         self._peak = torch.tensor([rate], dtype=torch.float64)
+        self._deflation = Deflation(values, self._soap_metric)
+        self._shares = torch.ones_like(values)
+        for block in self._blocks:
+            self._shares[block.place] = 1 if isinstance(block.place, slice) else self.SMALL_RATE
+        self._decay = torch.zeros_like(values)
+        for parameter, place in objective.places.items():
+            self._decay[place] = fresh * layouts[parameter].decay if parameter in layouts else 0
         self.rate = 0.0
+        self.tether: Tether | None = None
+
+    def _soap_metric(self, rows: Tensor) -> Tensor:
+        steps = torch.empty_like(rows)
+        for block in self._blocks:
+            steps[:, block.place] = block.metric(rows)
+        return steps * self._shares
+
+    def metric(self, rows: Tensor) -> Tensor:
+        return self._deflation.metric(rows)
 
     def emphasis(self, progress: float) -> Emphasis:
-        """Energies and stresses come in late, and the energy error that a batch shares last.
+        """Stresses come in late, since early on their noise would drown the forces.
 
-        A frame has one energy, so that term's gradient is noisy, and each step shifts all the
-        energies alike. At full weight from the start, this drowns what the forces have to say.
+        So would the energies'. Once the tether holds them, a batch's own count only enough to
+        check their drift, and the error that all its frames share hardly counts at all.
         """
         weight = self.FIRST_EMPHASIS ** (1 - progress)
-        shared = self.SHARED_EMPHASIS ** min((1 - progress) / self.LAST_STRETCH, 1)
-        return Emphasis(energy=weight, shared_energy=shared, stress=weight)
+        energy = self.FIRST_EMPHASIS if self.tether and self.tether.holds else weight
+        return Emphasis(energy=energy, shared_energy=self.SHARED_EMPHASIS, stress=weight)
 
     def step(self, gradient: Tensor, step: int, progress: float, caution: float) -> None:
         self.rate = self._peak.item() * caution * min(step / self.WARM_UP_STEPS, 1) * (1 - progress)
+        tether = self.tether if self.tether and self.tether.holds else None
+        change = self._deflation.softened(
+            gradient + tether.gradient() if tether else gradient, step
+        )
         for block in self._blocks:
-            share = 1 if isinstance(block.place, slice) else self.SMALL_RATE
-            self._values[block.place] += block.direction(gradient, step).mul_(self.rate * share)
+            block.turn_into_step(change, step)
+        change.mul_(self._shares).addcmul_(self._decay, self._values, value=-1)
+        change = self._deflation.shortened(change).mul_(self.rate)
+        self._values += tether.corrected(change, self.rate) if tether else change
 
     def validated(self, loss: float, progress: float) -> None:
         pass
 
     def tensors(self) -> dict[str, Tensor]:
-        return {"peak_rate": self._peak} | {
+        parts: dict[Any, Any] = dict(enumerate(self._blocks)) | {"deflation": self._deflation}
+        parts |= {"tether": self.tether} if self.tether else {}
+        return {"peak_rate": self._peak, "decay": self._decay} | {
             f"{k}.{name}": tensor
-            for k, block in enumerate(self._blocks)
-            for name, tensor in block.state.items()
+            for k, part in parts.items()
+            for name, tensor in part.state.items()
         }
 
 
@@ -80,6 +117,7 @@ class PaperRecipe:
     def __init__(self, objective: Objective, rate: float) -> None:
         self._values = objective.values
         self.rate = rate
+        self.tether: Tether | None = None
         # Decay would pull the logarithms of lengths and energies towards arbitrary units.
         self._decay = torch.zeros_like(self._values)
         for parameter, place in objective.places.items():

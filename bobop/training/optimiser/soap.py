@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from bobop import engine
 from bobop.blocks.hooks.whitening import Whitening, transform
 
 MOMENTUM = 0.93
@@ -14,6 +16,7 @@ MAX_STEP = 10  # in learning rates
 REFRESH_STEPS = 40  # and half of that while the bases still turn quickly
 EARLY_STEPS = 1000
 MAX_ROTATED_AXIS = 512
+LEAST_SPREAD = 1e-4  # of the mean, in the metric: the forces may not touch a direction at all
 
 
 class SoapBlock:
@@ -35,17 +38,40 @@ class SoapBlock:
         self._rotated = [k for k, size in enumerate(sizes) if 1 < size <= MAX_ROTATED_AXIS]
         for axis, matrix in enumerate(layout.bases):
             if matrix is not None:
-                self.state[f"basis{axis}"] = matrix.to(like, copy=True)
+                self.state[f"basis{axis}"] = matrix.to(like, copy=True).contiguous()
         for axis in self._rotated:
             identity = torch.eye(sizes[axis]).to(like).repeat(copies, 1, 1)
             self.state.setdefault(f"basis{axis}", identity)
             self.state[f"covariance{axis}"] = torch.zeros_like(identity)
         self._bases = [self.state.get(f"basis{axis}") for axis in range(len(sizes))]
+        self._numpy_place = place if isinstance(place, slice) else place.cpu().numpy()
+        self._native = self._on_the_engine(like)
 
-    def direction(self, flat_gradient: Tensor, step: int) -> Tensor:
-        """The change of each entry for a learning rate of 1. `step` counts from 1."""
+    def _on_the_engine(self, like: Tensor) -> Any:
+        """The same step in C++, on the same state; None where that cannot be."""
+        if like.dtype != torch.float32 or like.device.type != "cpu":
+            return None
+        arrays = {name: tensor.numpy() for name, tensor in self.state.items()}
+        axes = range(len(self._bases))
+        matrices = ([arrays.get(f"{name}{k}") for k in axes] for name in ("basis", "covariance"))
+        try:
+            return engine.native().Soap(arrays["momentum"], arrays["variance"], *matrices)
+        except engine.EngineUnavailable:
+            return None
+
+    def turn_into_step(self, flat: Tensor, step: int) -> None:
+        """From its part of a gradient to its change at a learning rate of 1. `step` is from 1."""
         if step % (REFRESH_STEPS if step > EARLY_STEPS else REFRESH_STEPS // 2) == 0:
             self._rotate_bases()
+        scale = -math.sqrt(1 - MEMORY**step) / (1 - MOMENTUM**step)
+        if self._native is None:
+            flat[self.place] = self._change(flat, scale)
+            return
+        array, place = flat.numpy(), self._numpy_place
+        self._native.step(own := array[place], MOMENTUM, MEMORY, MAX_STEP, scale)
+        array[place] = own
+
+    def _change(self, flat_gradient: Tensor, scale: float) -> Tensor:
         gradient = transform(flat_gradient[self.place].view(self.shape), self._bases, True)
         for axis in self._rotated:
             rows = gradient.movedim(axis + 1, 1).reshape(self.shape[0], self.shape[axis + 1], -1)
@@ -53,8 +79,18 @@ class SoapBlock:
         momentum = self.state["momentum"].lerp_(gradient, 1 - MOMENTUM)
         variance = self.state["variance"].lerp_(gradient.square(), 1 - MEMORY)
         change = (momentum / variance.sqrt().add_(1e-12)).clamp_(-MAX_STEP, MAX_STEP)
-        change *= -math.sqrt(1 - MEMORY**step) / (1 - MOMENTUM**step)
-        return transform(change, self._bases).flatten()
+        return transform(scale * change, self._bases).flatten()
+
+    def metric(self, rows: Tensor) -> Tensor:
+        """What its step would settle at for each of these gradients, less its sign."""
+        copies, *sizes = self.shape
+        # With the rows as a further axis, all of them share each matrix product.
+        stack = rows[:, self.place].reshape(len(rows), copies, -1).permute(1, 2, 0)
+        stack, bases = stack.reshape(copies, *sizes, len(rows)), [*self._bases, None]
+        spread = self.state["variance"].sqrt()
+        spread = spread.clamp(min=1e-12 + LEAST_SPREAD * spread.mean().item())
+        stack = transform(transform(stack, bases, True) / spread[..., None], bases)
+        return stack.reshape(-1, len(rows)).T
 
     def _rotate_bases(self) -> None:
         turns: list[Tensor | None] = [None] * len(self._bases)

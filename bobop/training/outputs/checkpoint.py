@@ -12,7 +12,7 @@ from bobop.errors import InputError
 from bobop.model import BOBOP, restore
 from bobop.storage import ModelFile
 
-VERSION = 3
+VERSION = 4
 _PREFIX = "fit:"  # no module's tensor has a name like this
 
 
@@ -38,7 +38,7 @@ class Checkpoint:
         record = file.provenance.pop("checkpoint", None)
         if not isinstance(record, dict):
             raise InputError(f"{path}: a model file, but not a checkpoint")
-        if record.get("version") not in (1, 2, VERSION):
+        if record.get("version") not in (1, 2, 3, VERSION):
             raise InputError(f"{path}: a checkpoint from a later bobop; upgrade to resume it")
         if record["version"] == 1:
             record |= {"stacked": False, "batch_bonds": None}

@@ -1,0 +1,148 @@
+"""The energies' part of the loss, by Gauss-Newton steps that run beside those of the forces.
+
+A frame's energy is thousands of times as sensitive to a few directions as its forces are. The
+energy gradient of one small batch is then mostly noise, which spoils the forces and leaves the
+energies underfitted. So a sample of frames has its energies linearised every so often, at one
+pass a frame. Until the next sample, each step is corrected implicitly against that linear model,
+as a Kalman filter would correct it, and the optimiser is given the model's smooth gradient.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bobop.data.labels import Array
+from bobop.training.data.examples import Examples
+from bobop.training.optimiser.deflation import Metric
+from bobop.training.optimiser.objective import Objective
+
+RANK = 16  # directions that are followed; along the rest, the gradient is held as it is
+SHARE = 0.2  # of the steps' work
+SAMPLE_FRAMES = (32, 128)  # at the start of the fit and at its end; a slower model stays linear
+FIRST_PROGRESS, FIRST_STEP = 0.15, 100
+FINAL_SHARE, FINAL_FRAMES, FINAL_RATE = 0.01, (128, 512), 0.01
+MAX_NUMBERS = 1 << 25  # in a sample's gradients
+FOLLOWING = 0.02  # the share of each step's correction that goes into the smooth gradient
+FIRST_WEIGHT, WEIGHT = 0.03, 1.0
+
+
+class Tether:
+    """Each error is weighted so that the loss is the sum of their squares."""
+
+    def __init__(self, objective: Objective, train: Examples, metric: Metric, seed: int) -> None:
+        self._objective, self._train, self._metric, self._seed = objective, train, metric, seed
+        values = objective.values
+        self._most = max(RANK, MAX_NUMBERS // len(values))
+        # A pass costs about as much as this many bonds, beside its own.
+        self._overhead = 1500 + 20 * len(objective.model.elements) ** 2
+        self._costs = train.bonds + self._overhead
+        self.state = {
+            "slopes": values.new_zeros(RANK, len(values)),  # of the errors along each direction
+            "steps": values.new_zeros(RANK, len(values)),  # the metric times those
+            "rest": torch.zeros_like(values),
+            "offsets": values.new_zeros(len(objective.free), len(values)),  # how they follow
+            "modes": torch.zeros(3, RANK, dtype=torch.float64),
+            "misses": torch.zeros(len(train), dtype=torch.float64),  # each frame's recent error
+            "counts": torch.zeros(2, dtype=torch.float64),  # samples, and the work until the next
+        }
+        self.sampled_at = 0  # a step
+        self._stiffness, self._errors, self._pulls = self.state["modes"].numpy()
+        self._misses, self._counts = self.state["misses"].numpy(), self.state["counts"].numpy()
+
+    @property
+    def holds(self) -> bool:
+        return bool(self._counts[0])
+
+    def gradient(self) -> Tensor:
+        pulls = torch.from_numpy(self._pulls).to(self.state["rest"])
+        return self.state["rest"].addmv(self.state["slopes"].T, pulls)
+
+    def corrected(self, change: Tensor, rate: float, following: float = FOLLOWING) -> Tensor:
+        """The optimiser's change of the values, after a backward Euler step on the energies."""
+        self._errors += (self.state["slopes"] @ change).cpu().numpy()
+        excess = (2 * self._errors - self._pulls) / (1 + 2 * rate * self._stiffness)
+        self._errors -= rate * self._stiffness * excess
+        self._pulls += following * excess
+        change = change.addmv(self.state["steps"].T, torch.from_numpy(-rate * excess).to(change))
+        change[self._objective.offsets] = self.state["offsets"] @ change
+        return change
+
+    def trained(self, frames: list[int], step: int, rate: float, progress: float) -> None:
+        """Called after each step. Its work is counted, not timed, so that a fit can be repeated."""
+        misses, team = np.zeros(len(frames)), self._objective.team
+        errors = np.abs(self._objective.energy_errors)
+        misses[team.rank :: team.size] = np.nan_to_num(errors, posinf=1e6)
+        self._misses[frames] = team.total(misses)
+        self._counts[1] -= SHARE * (self._train.bonds[frames].sum() + self._overhead)
+        if self._counts[1] <= 0 and progress >= FIRST_PROGRESS and step >= FIRST_STEP:
+            fewest, most = SAMPLE_FRAMES
+            size = fewest * (most / fewest) ** progress**3
+            self._linearise(size, rate, WEIGHT * FIRST_WEIGHT ** (1 - progress))
+            self.sampled_at = step
+
+    def finish(self, frames_seen: int) -> None:
+        """One longer step, on a larger sample."""
+        self._linearise(np.clip(FINAL_SHARE * frames_seen, *FINAL_FRAMES), FINAL_RATE, WEIGHT)
+
+    def _linearise(self, size: float, rate: float, weight: float) -> None:
+        """Take a new sample, and correct the values for what the last one did not foresee."""
+        frames, chances = self._sample(min(size, self._most))
+        self._counts += 1, self._costs[frames].sum() - self._counts[1]
+        errors, slopes = self._errors_and_slopes(frames, weight / chances / len(self._train))
+        if not (errors.isfinite().all() and slopes.isfinite().all()):
+            return
+        objective, state, before = self._objective, self.state, self.gradient()
+        errors, slopes = self._beyond_offsets(errors, slopes)
+        steps = self._metric(slopes.to(before)).cpu().double()
+        stiffness, vectors = torch.linalg.eigh(slopes @ steps.T)
+        modes = torch.zeros(RANK, len(frames), dtype=torch.float64)
+        count = min(RANK, len(frames))
+        modes[:count] = vectors.T[-count:]
+        state["slopes"].copy_(modes @ slopes)
+        state["steps"].copy_(modes @ steps)
+        state["rest"].copy_(2 * (errors - modes @ errors @ modes) @ slopes)
+        self._stiffness[:] = np.pad(stiffness[-count:].clamp(min=0), (0, RANK - count))
+        self._errors[:] = (modes @ errors).numpy()
+        # Along a stiff direction, the pull balances the forces' and does not follow the error.
+        balance = (state["steps"] @ (before - state["rest"])).cpu().numpy()
+        reach = 2 * rate / FOLLOWING
+        self._pulls[:] = (reach * balance + 2 * self._errors) / (1 + reach * self._stiffness)
+        objective.values += self.corrected(torch.zeros_like(before), rate, following=0)
+        objective.sync()
+
+    def _sample(self, size: float) -> tuple[list[int], Array]:
+        """Frames, and the chance that each had. Those that are cheap or far off have more."""
+        merits = (self._misses + np.median(self._misses) + 1e-12) / np.sqrt(self._costs)
+        merits *= self._train.has_energy
+        chances = np.zeros_like(merits)
+        for _ in range(8):
+            certain = chances >= 1
+            scale = (size - certain.sum()) / max(merits[~certain].sum(), 1e-300)
+            chances = np.where(certain, 1, np.minimum(merits * scale, 1))
+        rng = np.random.default_rng([self._seed, int(self._counts[0]), 1])
+        order = rng.permutation(len(chances))
+        marks = np.floor(np.cumsum([rng.random(), *chances[order]]))
+        frames = np.sort(order[np.diff(marks) > 0])
+        return frames.tolist(), chances[frames]
+
+    def _errors_and_slopes(self, frames: list[int], weights: Array) -> tuple[Tensor, Tensor]:
+        objective = self._objective
+        rows = torch.zeros(len(frames), 1 + len(objective.values), dtype=torch.float64)
+        for row in objective.team.share(range(len(frames))):
+            batch = self._train.join([frames[row]])
+            rows[row, 0], rows[row, 1:] = objective.energy_error_and_gradient(batch)
+            rows[row] *= np.sqrt(weights[row] * batch.weights[0, 0])
+        objective.team.add_up(rows)
+        return rows[:, 0], rows[:, 1:]
+
+    def _beyond_offsets(self, errors: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+        """Solve for the lone atoms' energies, and return what they cannot absorb."""
+        objective = self._objective
+        if not objective.free:
+            return errors, slopes
+        compositions = slopes[:, objective.offsets]
+        solver = torch.linalg.pinv(compositions, rtol=1e-6)
+        objective.values[objective.offsets] -= (solver @ errors).to(objective.values)
+        absorbed = solver @ slopes
+        self.state["offsets"].copy_(-absorbed)[:, objective.offsets] = 0
+        return errors - compositions @ (solver @ errors), slopes - compositions @ absorbed
