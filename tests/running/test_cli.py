@@ -228,7 +228,7 @@ sys.exit(main(["train", "data.xyz", "-o", "model.bobop", "--force"]))
 
 def test_compress_keeps_the_channels_that_matter(run, here):
     model = bobop.load("model.bobop")
-    model.mixing.weights[0].full.data[..., [0, 3, 6, *range(8, 32)]] *= 1e-4
+    model.mixing.weights[0].full.data[..., [0, 3, 6, *range(8, 24)]] *= 1e-4
     model.save("model.bobop")
     frames = bobop.read_dataset("data.xyz")
     pruned = prune(model, frames, 5)
@@ -240,11 +240,11 @@ def test_compress_keeps_the_channels_that_matter(run, here):
         "compress", "model.bobop", "data.xyz", "-o", "less.bobop", "--max-time", "2s"
     )
     assert status == 0
-    assert bobop.load("less.bobop").mixing.channels == 16
+    assert bobop.load("less.bobop").mixing.channels == 12
     assert all(
-        part in output for part in ("before, 32 channels", "after, 16 channels", "times as fast")
+        part in output for part in ("before, 24 channels", "after, 12 channels", "times as fast")
     )
     assert (
         "keep fewer"
-        in run("compress", "less.bobop", "data.xyz", "-o", "x.bobop", "--channels", 16)[2]
+        in run("compress", "less.bobop", "data.xyz", "-o", "x.bobop", "--channels", 12)[2]
     )

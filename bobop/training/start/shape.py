@@ -31,9 +31,11 @@ class Sizing(NamedTuple):
 # A bond that sees both of its ends reaches twice the cutoff, so a short one serves. With few
 # neighbours, as in molecules, range and four-body features cost little and gain most.
 FOUR_BODY = {"order": 4, "lmax": (5, 2), "ranks": (None, 12)}
+WIDE_FAR_END = {"length_functions": 8, "far_channels": 8, "far_lmax": 3, "dihedral": True}
+SMALL = {"nmax": 6, "pmax": 24}
 SIZINGS = {
-    "default": Sizing(2.0, 4.5, 7.0, {"lmax": 4, "nmax": 6, "pmax": 24}, {}, FOUR_BODY),
-    "accurate": Sizing(2.3, 5.0, 8.0, {}, {"lmax": 4}, FOUR_BODY),
+    "default": Sizing(2.0, 4.5, 7.0, SMALL | {"lmax": 4}, {}, SMALL | WIDE_FAR_END),
+    "accurate": Sizing(2.3, 5.0, 8.0, {}, {"lmax": 4}, WIDE_FAR_END),
     "fast": Sizing(1.92, 4.8, 7.7, {}, {}, None),
 }
 FEW_NEIGHBOURS = 20
@@ -87,8 +89,9 @@ def default_changes(
     bonds = sum(len(find_bonds(atoms, radius).centre) for atoms in sample)
     if bonds <= FEW_NEIGHBOURS * sum(map(len, sample)):
         reach = max(radius, SPARSE_CUTOFF)
+        changes |= sizing.sparse
         if not set(FOUR_BODY) & set(settings.architecture):
-            changes |= sizing.sparse
+            changes |= FOUR_BODY
     else:
         changes |= sizing.condensed | (sizing.compound if is_compound else {})
         reach = max(reach, sizing.least + COMPOUND_REACH * is_compound)

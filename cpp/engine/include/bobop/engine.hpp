@@ -62,10 +62,12 @@ struct Options {
 // other processes, to the centres that they stand for. Rows are [atom_count()][width].
 class Ghosts {
  public:
-  virtual ~Ghosts() = default;
   virtual std::size_t atom_count() const = 0;
   virtual void copy_from_owners(double* rows, int width) = 0;
   virtual void add_to_owners(double* rows, int width) = 0;
+
+ protected:
+  ~Ghosts() = default;
 };
 
 // Atoms with a full neighbour list, as LAMMPS holds them. Periodic images are atoms of their own.
