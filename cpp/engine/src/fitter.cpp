@@ -1,6 +1,6 @@
+#include "crew.hpp"
 #include "kernel.hpp"
 #include "pair_terms.hpp"
-#include "parallel.hpp"
 
 namespace bobop {
 namespace {
@@ -64,21 +64,39 @@ struct Fitter::State {
     kernels.load(folded);
   }
 
-  // Returns the number of threads used. Groups are dealt out in a fixed order, so that a fit
-  // with the same number of threads can be repeated exactly.
+  // The largest group goes first, and each to the thread that has least. The order is fixed, so
+  // that a fit with the same number of threads can be repeated exactly.
+  void deal(const Bonds& bonds, int threads) {
+    std::vector<std::pair<int, int>> sizes;
+    for (int k = 0; k < groups.size(); ++k) {
+      const int last = groups[k].centres[groups[k].size - 1];
+      sizes.push_back({bonds.first_bond[last + 1] - bonds.first_bond[last], k});
+    }
+    if (threads > 1) std::sort(sizes.rbegin(), sizes.rend());
+    shares.assign(threads, {});
+    std::vector<size_t> loads(threads);
+    for (const auto& [size, group] : sizes) {
+      const auto least = std::min_element(loads.begin(), loads.end());
+      *least += size + 1;
+      shares[least - loads.begin()].push_back(group);
+    }
+  }
+
+  // Returns the number of threads used.
   int run(Pass pass, Mode mode) {
     check(model, pass.bonds);
     groups.plan(model, pass.bonds, kernels.lanes());
     pass.groups = &groups;
-    const int threads = std::clamp(groups.size() / 2, 1, kernels.threads());
+    const int threads = std::clamp(groups.size(), 1, kernels.threads());
+    deal(pass.bonds, threads);
     auto sweep = [&](Stage stage) {
-      in_parallel(threads, [&](int thread) {
+      crew.run(threads, [&](int thread) {
         Kernel& kernel = kernels.get(thread, mode);
         Pass own = pass;
         own.stage = stage;
         own.moments = &sums[stage == Stage::moments ? thread : 0].moments;
         own.d_moments = &sums[stage == Stage::energies ? thread : 0].d_moments;
-        for (int k = thread; k < groups.size(); k += threads) kernel.run(own, groups[k]);
+        for (const int k : shares[thread]) kernel.run(own, groups[k]);
       });
     };
     if (!model.far_end) return sweep(Stage::energies), threads;
@@ -105,6 +123,8 @@ struct Fitter::State {
   std::vector<Sums> sums;  // each thread's
   Folded folded;
   Groups groups;
+  std::vector<std::vector<int>> shares;  // each thread's groups
+  Crew crew;
   std::vector<double> bond_energies, bond_gradients;  // or their weights
 };
 
