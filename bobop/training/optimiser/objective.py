@@ -1,9 +1,11 @@
 """The loss as a function of one flat vector of parameters, on torch or on the engine."""
 
 from collections.abc import Callable, Iterable
+from functools import cached_property
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from bobop import engine
@@ -150,11 +152,17 @@ class EngineObjective(Objective):
         self._shared = [(parameter, place) for parameter, place in named if parameter.requires_grad]
         super().__init__(model, free, offset_scale, team)
 
+    @cached_property
+    def _links(self) -> tuple[NDArray[np.int64], ...]:
+        """The places, in `values` and in the engine's vector, of each number that they share."""
+        own = [np.r_[self.places[parameter]] for parameter, _ in self._shared]
+        theirs = [np.r_[place] for _, place in self._shared]
+        return tuple(np.concatenate([np.zeros(0, int), *places]) for places in (own, theirs))
+
     def sync(self) -> None:
         super().sync()
-        values = self.values.numpy()
-        for parameter, place in self._shared:
-            self._flat[place] = values[self.places[parameter]]
+        own, theirs = self._links
+        self._flat[theirs] = self.values.numpy()[own]
         self._tables = []
         for function, place in self._tabulated:
             with torch.enable_grad():
@@ -165,9 +173,8 @@ class EngineObjective(Objective):
 
     def _by_values(self, by_flat: Array) -> Tensor:
         """Torch carries the gradient by each table on to the parameters of its blocks."""
-        gradient = np.zeros_like(self.values.numpy())
-        for parameter, place in self._shared:
-            gradient[self.places[parameter]] += by_flat[place]
+        (own, theirs), values = self._links, self.values.numpy()
+        gradient = np.bincount(own, by_flat[theirs], len(values)).astype(values.dtype)
         if self._tables:
             tables = [table for table, _ in self._tables]
             weights = [torch.from_numpy(by_flat[k]).to(t).view_as(t) for t, k in self._tables]
