@@ -50,6 +50,7 @@ CASES = {
     "refractory-alloy": Case("MoTa", 3100, 7.46),
     "silicon": Case("Si", 1690, 4.66),
     "molybdenum": Case("Mo", 2900, 6.82),
+    "nickel": Case("Ni", 1730, 4.46),
     "water": Case("H2O", 273, 3.35, 1.0),
 }
 

@@ -57,9 +57,9 @@ class Architecture:
 
 PRESETS = {
     "default": Architecture(3, 6, 8, None, None, 32, 5.0, length_functions=6, far_channels=4),
-    "fast": Architecture(3, 4, 6, None, None, 16, 4.8, length_functions=6),
+    "fast": Architecture(3, 4, 6, None, None, 16, 4.8, length_functions=5),
     "accurate": Architecture(
-        3, 6, 8, None, None, 32, 5.0, length_functions=8, far_channels=6, far_lmax=3
+        3, 6, 8, None, None, 32, 5.0, length_functions=8, far_channels=6, far_lmax=3, dihedral=True
     ),
     "methane-3b": Architecture(3, 6, 12, 4, 48, 1024, 6.5),
     "methane-4b": Architecture(4, 4, 6, 4, (84, 128), 128, 6.5),

@@ -23,7 +23,7 @@ FIRST_PROGRESS, FIRST_STEP = 0.15, 100
 FINAL_SHARE, FINAL_FRAMES, FINAL_RATE = 0.01, (128, 512), 0.01
 MAX_NUMBERS = 1 << 25  # in a sample's gradients
 FOLLOWING = 0.02  # the share of each step's correction that goes into the smooth gradient
-FIRST_WEIGHT, WEIGHT = 0.03, 1.0
+FIRST_WEIGHT = 0.03  # it rises to 1; early errors are mostly the steps' own wandering
 
 
 class Tether:
@@ -77,12 +77,12 @@ class Tether:
         if self._counts[1] <= 0 and progress >= FIRST_PROGRESS and step >= FIRST_STEP:
             fewest, most = SAMPLE_FRAMES
             size = fewest * (most / fewest) ** progress**3
-            self._linearise(size, rate, WEIGHT * FIRST_WEIGHT ** (1 - progress))
+            self._linearise(size, rate, FIRST_WEIGHT ** (1 - progress))
             self.sampled_at = step
 
     def finish(self, frames_seen: int) -> None:
         """One longer step, on a larger sample."""
-        self._linearise(np.clip(FINAL_SHARE * frames_seen, *FINAL_FRAMES), FINAL_RATE, WEIGHT)
+        self._linearise(np.clip(FINAL_SHARE * frames_seen, *FINAL_FRAMES), FINAL_RATE, 1.0)
 
     def _linearise(self, size: float, rate: float, weight: float) -> None:
         """Take a new sample, and correct the values for what the last one did not foresee."""

@@ -18,7 +18,13 @@ SEARCH_RADIUS = 5.0  # Å
 
 
 class Sizing(NamedTuple):
-    """How the data size a preset. The cutoff is `share` bond lengths, from `least` to `most` Å."""
+    """How the data size a preset. The cutoff is `share` bond lengths, from `least` to `most` Å.
+
+    Attributes:
+        condensed: the changes for most data.
+        compound: further ones, where those have several elements.
+        sparse: the changes for data with few neighbours; None if all data are treated alike.
+    """
 
     share: float
     least: float
@@ -36,7 +42,7 @@ SMALL = {"nmax": 6, "pmax": 24}
 SIZINGS = {
     "default": Sizing(2.0, 4.5, 7.0, SMALL | {"lmax": 4}, {}, SMALL | WIDE_FAR_END),
     "accurate": Sizing(2.3, 5.0, 8.0, {}, {"lmax": 4}, WIDE_FAR_END),
-    "fast": Sizing(1.92, 4.8, 7.7, {}, {}, None),
+    "fast": Sizing(1.92, 4.8, 7.7, {"nmax": 4, "pmax": 12}, {}, None),
 }
 FEW_NEIGHBOURS = 20
 NEIGHBOURHOOD = (2.35, 5.0, 8.0)  # in which they are counted: bond lengths, within these Å
@@ -78,29 +84,30 @@ def default_changes(
     """How the data reshape a preset. The paper's presets stay as they are."""
     if (sizing := SIZINGS.get(settings.preset)) is None:
         return {}
-    bond, is_compound = lengths.min(axis=1).max(), len(lengths) > 1
+    bond, count = lengths.min(axis=1).max(), len(lengths)
     reach = float(np.clip(sizing.share * bond, sizing.least, sizing.most))
-    if sizing.sparse is None:
-        return {"cutoff": round(reach, 1)}
-    # Fewer channels than pairs of elements make the pairs share what they learn.
-    changes: dict[str, Any] = {"cmax": min(len(lengths) ** 2, len(lengths) + 2, MAX_EMBEDDING_SIZE)}
-    sample = [frames[index] for index in sample_indices(frames, SAMPLE_ATOMS // 4)]
-    radius = float(np.clip(NEIGHBOURHOOD[0] * bond, *NEIGHBOURHOOD[1:]))
-    bonds = sum(len(find_bonds(atoms, radius).centre) for atoms in sample)
-    if bonds <= FEW_NEIGHBOURS * sum(map(len, sample)):
-        reach = max(radius, SPARSE_CUTOFF)
-        changes |= sizing.sparse
-        if not set(FOUR_BODY) & set(settings.architecture):
-            changes |= FOUR_BODY
-    else:
-        changes |= sizing.condensed | (sizing.compound if is_compound else {})
-        reach = max(reach, sizing.least + COMPOUND_REACH * is_compound)
-    if all(_width(atoms) < reach for atoms in frames):
-        reach = float(np.clip(NARROW_CELL_SHARE * bond, sizing.least, sizing.most))
-    # A user's own head was built for the preset's number of channels.
-    if not isinstance(settings.architecture.get("bond_order", ""), str):
+    changes = sizing.condensed | (sizing.compound if count > 1 else {})
+    if sizing.sparse is not None:
+        radius = float(np.clip(NEIGHBOURHOOD[0] * bond, *NEIGHBOURHOOD[1:]))
+        if _has_few_neighbours(frames, radius):
+            has_own_orders = set(FOUR_BODY) & set(settings.architecture)
+            changes = sizing.sparse | ({} if has_own_orders else FOUR_BODY)
+            reach = max(radius, SPARSE_CUTOFF)
+        elif count > 1:
+            reach = max(reach, sizing.least + COMPOUND_REACH)
+        # Fewer channels than pairs of elements make the pairs share what they learn.
+        changes["cmax"] = min(count**2, count + 2, MAX_EMBEDDING_SIZE)
+        if all(_width(atoms) < reach for atoms in frames):
+            reach = float(np.clip(NARROW_CELL_SHARE * bond, sizing.least, sizing.most))
+    if callable(settings.architecture.get("bond_order")):  # built for the preset's own channels
         changes.pop("pmax", None)
     return changes | {"cutoff": round(reach, 1)}
+
+
+def _has_few_neighbours(frames: Sequence[Atoms], radius: float) -> bool:
+    sample = [frames[index] for index in sample_indices(frames, SAMPLE_ATOMS // 4)]
+    bonds = sum(len(find_bonds(atoms, radius).centre) for atoms in sample)
+    return bonds <= FEW_NEIGHBOURS * sum(map(len, sample))
 
 
 def _width(atoms: Atoms) -> float:
