@@ -258,7 +258,7 @@ def test_a_resumed_fit_ends_as_the_unbroken_one_does(tmp_path, monkeypatch, opti
     assert_same_model(bobop.fit(frames, path, resume=True, progress=False), unbroken)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_stored_checkpoint_still_resumes(tmp_path, version):
     checkpoint = FILES / f"version{version}.bobop.checkpoint"
     shutil.copy(checkpoint, tmp_path / "m.bobop.checkpoint")

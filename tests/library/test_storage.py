@@ -80,6 +80,15 @@ def test_format_version_2_still_opens():
     assert max(committee.get_property("grades", a).max() for a in frames) > 0.99
 
 
+@pytest.mark.parametrize("backend", ["engine", "torch"])
+def test_format_version_3_still_opens(backend):
+    """The model has functions of length, and a far end with dihedral terms."""
+    expected = json.loads((FILES / "version3.json").read_text())
+    atoms = bobop.read_dataset(FILES / "version1.xyz")[0]
+    found = evaluate(FILES / "version3.bobop", atoms, backend=backend)
+    assert_same_results(found, {name: np.array(value) for name, value in expected.items()})
+
+
 def test_a_model_and_calculators_that_the_first_release_pickled_still_work():
     expected = {
         k: np.array(v) for k, v in json.loads((FILES / "version1.json").read_text()).items()
