@@ -93,7 +93,7 @@ def prepare(
     recipe: Recipe = PaperRecipe(objective, rate)
     if settings.optimizer == "soap":
         recipe = soap = SoapRecipe(objective, layouts, rate, origin.initialize)
-        if train.has_energy.any():
+        if train.has_energy.any() and train.has_forces:
             soap.tether = Tether(objective, train, soap.metric, settings.seed)
     if resumed is None or not model._grade:
         reach = max(part.cutoff.radius for part in (model.pair, model.basis) if part is not None)

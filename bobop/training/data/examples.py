@@ -135,12 +135,14 @@ class Examples:
 
     def __init__(self, frames: Iterable[Batch], cache: PathLike | None = None) -> None:
         self._frames: Spool[Batch] = Spool(cache)
-        bonds, has_energy, self.n_atoms, self.has_weight = [], [], 0, False
+        bonds, has_energy, self.n_atoms = [], [], 0
+        self.has_weight = self.has_forces = False
         for frame in frames:
             self._frames.add(frame, sum(array.nbytes + _ARRAY_BYTES for array in frame.arrays))
             bonds.append(frame.n_bonds)
             has_energy.append(frame.weights[0, 0] > 0)
             self.n_atoms += len(frame.species)
+            self.has_forces |= bool(frame.weights[0, 1] > 0)
             self.has_weight |= bool(frame.weights.any())
         self.bonds = np.array(bonds, dtype=np.int64)
         self.has_energy = np.array(has_energy, dtype=bool)

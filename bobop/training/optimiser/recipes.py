@@ -45,7 +45,8 @@ class SoapRecipe:
     WARM_UP_STEPS = 100
     SMALL_RATE = 0.5  # a share of the learning rate, for Morse terms and exponents
     FIRST_EMPHASIS = 0.003
-    SHARED_EMPHASIS = 1e-4
+    TETHERED_SHARE, UNTETHERED_SHARE = 1e-4, 0.01  # of that, on the error that a batch shares
+    LAST_STRETCH = 0.1  # of the fit, in which that share rises to 1 unless a tether holds
 
     def __init__(
         self, objective: Objective, layouts: dict[Tensor, Whitening], rate: float, fresh: bool
@@ -79,8 +80,10 @@ class SoapRecipe:
         check their drift, and the error that all its frames share hardly counts at all.
         """
         weight = self.FIRST_EMPHASIS ** (1 - progress)
-        energy = self.FIRST_EMPHASIS if self.tether and self.tether.holds else weight
-        return Emphasis(energy=energy, shared_energy=self.SHARED_EMPHASIS, stress=weight)
+        if self.tether and self.tether.holds:
+            return Emphasis(self.FIRST_EMPHASIS, self.TETHERED_SHARE, weight)
+        shared = self.TETHERED_SHARE if self.tether else self.UNTETHERED_SHARE
+        return Emphasis(weight, shared ** min((1 - progress) / self.LAST_STRETCH, 1), weight)
 
     def step(self, gradient: Tensor, step: int, progress: float, caution: float) -> None:
         self.rate = self._peak.item() * caution * min(step / self.WARM_UP_STEPS, 1) * (1 - progress)

@@ -1,6 +1,6 @@
 """The energies' part of the loss, by Gauss-Newton steps that run beside those of the forces.
 
-A frame's energy is thousands of times as sensitive to a few directions as its forces are. The
+A frame's energy is far more sensitive to a few directions than its forces are. The
 energy gradient of one small batch is then mostly noise, which spoils the forces and leaves the
 energies underfitted. So a sample of frames has its energies linearised every so often, at one
 pass a frame. Until the next sample, each step is corrected implicitly against that linear model,
@@ -18,7 +18,8 @@ from bobop.training.optimiser.objective import Objective
 
 RANK = 16  # directions that are followed; along the rest, the gradient is held as it is
 SHARE = 0.2  # of the steps' work
-SAMPLE_FRAMES = (32, 128)  # at the start of the fit and at its end; a slower model stays linear
+SAMPLE_FRAMES = (32, 128)  # at first, and at the end, when a linear model lasts longer
+FRAMES_AN_OFFSET = 4  # or the lone atoms' energies would absorb all the errors
 FIRST_PROGRESS, FIRST_STEP = 0.15, 100
 FINAL_SHARE, FINAL_FRAMES, FINAL_RATE = 0.01, (128, 512), 0.01
 MAX_NUMBERS = 1 << 25  # in a sample's gradients
@@ -86,6 +87,7 @@ class Tether:
 
     def _linearise(self, size: float, rate: float, weight: float) -> None:
         """Take a new sample, and correct the values for what the last one did not foresee."""
+        size = max(size, FRAMES_AN_OFFSET * len(self._objective.free))
         frames, chances = self._sample(min(size, self._most))
         self._counts += 1, self._costs[frames].sum() - self._counts[1]
         errors, slopes = self._errors_and_slopes(frames, weight / chances / len(self._train))
@@ -94,7 +96,7 @@ class Tether:
         objective, state, before = self._objective, self.state, self.gradient()
         errors, slopes = self._beyond_offsets(errors, slopes)
         steps = self._metric(slopes.to(before)).cpu().double()
-        stiffness, vectors = torch.linalg.eigh(slopes @ steps.T)
+        stiffness, vectors = torch.linalg.eigh((slopes @ steps.T).nan_to_num(0, 0, 0))
         modes = torch.zeros(RANK, len(frames), dtype=torch.float64)
         count = min(RANK, len(frames))
         modes[:count] = vectors.T[-count:]

@@ -1,0 +1,146 @@
+"""The parts of the default optimiser: SOAP's step, the deflation and the energies' tether."""
+
+import json
+import os
+
+import numpy as np
+import pytest
+import torch
+from ase.build import bulk
+from ase.calculators.singlepoint import SinglePointCalculator
+from helpers import TINY, emt_frames, errors, python, quick_fit, random_model, with_emt_labels
+
+from bobop.blocks import Whitening
+from bobop.training import setup
+from bobop.training.data.examples import Batch, Examples
+from bobop.training.optimiser.deflation import Deflation
+from bobop.training.optimiser.objective import EngineObjective, Objective
+from bobop.training.optimiser.soap import SoapBlock
+from bobop.training.optimiser.team import Team
+from bobop.training.optimiser.tether import Tether
+from bobop.training.settings import Settings
+
+
+def soap_block(shape, dtype=torch.float32):
+    torch.manual_seed(0)
+    first = torch.eye(shape[1]) + 0.1 * torch.randn(shape[0], shape[1], shape[1])
+    layout = Whitening(shape, [first, *[None] * (len(shape) - 2)])
+    return SoapBlock(slice(2, 2 + int(np.prod(shape))), layout, torch.zeros(1, dtype=dtype))
+
+
+@pytest.mark.parametrize("shape", [(1, 37), (3, 13, 9), (2, 3, 2), (2, 7, 1, 11), (1, 2, 600)])
+def test_the_engine_takes_soaps_step_as_torch_does(shape):
+    on_engine, on_torch = soap_block(shape), soap_block(shape, torch.float64)
+    assert on_engine._native is not None and on_torch._native is None
+    for step in range(1, 15):
+        found = torch.randn(4 + int(np.prod(shape)))
+        expected = found.double()
+        on_engine.turn_into_step(found, step)
+        on_torch.turn_into_step(expected, step)
+        torch.testing.assert_close(found, expected.float(), rtol=1e-3, atol=1e-3)
+    torch.testing.assert_close(on_engine.state, on_torch.state, check_dtype=False)
+
+
+def test_soaps_metric_gives_the_step_that_a_steady_gradient_leads_to():
+    block = soap_block((2, 5, 3), torch.float64)
+    gradient = torch.randn(34, dtype=torch.float64)
+    for _ in range(1500):
+        block.turn_into_step(step := gradient.clone(), 10_001)
+    torch.testing.assert_close(block.metric(gradient[None])[0], -step[block.place])
+
+
+def test_deflation_softens_a_stiff_direction_and_leaves_the_others():
+    torch.manual_seed(0)
+    stiff, other = torch.linalg.qr(torch.randn(2000, 2))[0].T
+    deflation = Deflation(stiff, lambda rows: rows)
+    for step in range(1, 200):
+        deflation.softened(torch.randn(2000) + 1000 * torch.randn(()) * stiff, step)
+    assert deflation.shortened(stiff).norm() < 0.1
+    assert deflation.shortened(other).norm() == pytest.approx(1, abs=0.01)
+
+
+def tethered(frames, objective=EngineObjective):
+    model = random_model(["Cu", "Au"], **TINY)
+    train = Examples(Batch.of_frame(a, model.elements, 4.0, Settings()) for a in frames)
+    objective = objective(model, [0], 0.3, Team(), *[1] * (objective is EngineObjective))
+    return objective, train, Tether(objective, train, lambda rows: 1e6 * rows, seed=0)
+
+
+@pytest.mark.parametrize("kind", [EngineObjective, Objective])
+def test_one_step_of_the_tether_undoes_a_small_change_of_the_energies(kind):
+    frames = emt_frames(12)
+    objective, train, _ = tethered(frames)
+    for atoms, energy in zip(frames, objective.energies(train.join(range(12)))[0], strict=True):
+        atoms.calc.results["energy"] = energy
+    objective, train, tether = tethered(frames, kind)
+    objective.set_values(objective.values + 1e-4 * torch.randn_like(objective.values))
+    before = objective.errors(train.join(range(12))).energy
+    tether.finish(0)
+    assert np.abs(objective.errors(train.join(range(12))).energy).max() < 0.05 * before.std()
+
+
+def test_a_sample_stands_for_the_frames_with_energies_and_favours_those_far_off():
+    frames = emt_frames(60)
+    for atoms in frames[:10]:
+        del atoms.calc.results["energy"]
+    tether, counts = tethered(frames)[2], []
+    tether._misses[:], tether._misses[33] = np.linspace(1, 3, 60), 100
+    for tether._counts[0] in range(100):
+        chosen, chances = tether._sample(12)
+        assert len(chosen) == 12 and min(chosen) >= 10 and 33 in chosen
+        counts.append((1 / chances).sum())
+    assert np.mean(counts) == pytest.approx(50, rel=0.03)
+
+
+def crystals():
+    """Their forces are zero, so only their energies can tell a model of them."""
+    for lattice in ("fcc", "bcc", "sc"):
+        for volume in np.linspace(10, 14, 5):
+            atoms = bulk("Cu", lattice, a=3.0)
+            atoms.set_cell(atoms.cell * (volume / atoms.get_volume()) ** (1 / 3))
+            energy = with_emt_labels(atoms).get_potential_energy()
+            atoms.calc = SinglePointCalculator(atoms, energy=energy, forces=np.zeros((1, 3)))
+            yield atoms
+
+
+def test_the_tether_fits_energies_that_the_forces_say_nothing_of(monkeypatch):
+    frames = [*emt_frames(30, symbols="Cu4"), *crystals()]
+    options = {"epochs": 150, "anchors": False, "hunt": False, "valid_fraction": 0}
+
+    def mean_errors():
+        found = [errors(quick_fit(frames, seed=seed, **options), frames) for seed in range(4)]
+        return np.mean([[each["energy_rmse"], each["force_rmse"]] for each in found], axis=0)
+
+    held = mean_errors()
+    monkeypatch.setattr(setup, "Tether", lambda *_: None)
+    assert (held < [0.9, 1.1] * mean_errors()).all()
+
+
+def test_the_energy_error_halfway_through_is_near_the_final_one(alloy_model):
+    log = alloy_model.with_name("alloy.bobop.log.jsonl").read_text().splitlines()
+    shown = [json.loads(line)["valid_energy_rmse"] for line in log]
+    assert np.median(shown[len(shown) // 2 :]) < 15 * shown[-1]
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_fitter_with_threads_goes_on_after_a_fork():
+    script = """
+import os, numpy as np
+from bobop import engine
+from bobop.bonds import find_bonds
+from bobop.storage import ModelFile
+from ase.build import bulk
+atoms = bulk("Si", cubic=True).repeat(2)
+bonds, species = find_bonds(atoms, 5.0), np.zeros(64)
+frames = engine.native().Frames(
+    *engine.bond_arrays(species, bonds.centre, bonds.neighbour, bonds.vectors)
+)
+fitter = engine.create_fitter(ModelFile.read("silicon"), "float32", 2)
+energy = fitter.evaluate(frames, False)[0]
+child = os.fork()
+assert fitter.evaluate(frames, False)[0] == energy
+del fitter
+assert child == 0 or os.waitpid(child, 0)[1] == 0
+"""
+    result = python("-c", script)
+    assert result.returncode == 0, result.stderr
