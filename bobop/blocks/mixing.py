@@ -8,8 +8,8 @@ from opt_einsum import contract
 from torch import Tensor, nn
 
 from bobop.blocks._arguments import element_count, weight_shape, whole
-from bobop.blocks._pair_weights import grown_embedding, starting_embedding, with_mixtures
 from bobop.blocks.hooks import FitData, NewElements
+from bobop.blocks.hooks.pair_weights import grown_embedding, starting_embedding, with_mixtures
 from bobop.blocks.hooks.whitening import Whitening, feature_bases, stacked, transform
 from bobop.errors import InputError
 from bobop.registry import register

@@ -123,7 +123,7 @@ class TorchBackend:
 
     def _passed_on(self, atoms: Atoms, bonds: Bonds, gradients: Any) -> Array:
         """[bonds, 3, 3]: Σᵢ r_ij ⊗ ∂Eᵢ/∂r_jk for each bond j-k, over the atoms i that see it."""
-        from bobop.blocks.far_end import Across
+        from bobop.blocks.modulation.far_end import Across
 
         passed = np.zeros((len(bonds.centre), 3, 3))
         crossings = [block for block in self._model.modules() if isinstance(block, Across)]

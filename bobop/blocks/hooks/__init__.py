@@ -66,10 +66,10 @@ class Hooks(Protocol):
         """Any block: take starting values. Blocks start in the order pair, basis, mixing, head."""
 
     def keep_constraints(self) -> None:
-        """Any block: bring the parameters back within their limits, after each step."""
+        """Any block: bring the parameters back within their limits, every few steps."""
 
     def keep_repulsive(self, largest_order: float) -> None:
-        """A pair head: keep its core repulsive for any |b| up to this, after each step."""
+        """A pair head: keep its core repulsive for any |b| up to this, every few steps."""
 
     def linear_parameters(self) -> Sequence[Tensor]:
         """A head or a pair term: those in which the energy is linear. No built-in fit asks."""

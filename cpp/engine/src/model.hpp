@@ -35,7 +35,7 @@ struct Core {
 };
 }  // namespace zbl
 
-// bobop/blocks/lengths.py has the equation. For each ordered pair, t = scale * log2(r) + shift.
+// bobop/blocks/modulation/lengths.py has the equation. For each ordered pair, t = scale * log2(r) + shift.
 struct Gaussians {
   static constexpr double sharpness = 0.7, lowest_exponent = -40;
   int size = 0;
@@ -52,7 +52,7 @@ struct PairWeights {
 // The modulation's S, G and D, and the weights of the far end's neighbours.
 enum PairWeightKind { to_shape, to_gain, to_shift, to_far_weights, pair_weight_kinds };
 
-// bobop/blocks/far_end.py has the equations.
+// bobop/blocks/modulation/far_end.py has the equations.
 struct FarEnd {
   Gaussians lengths;
   int channels = 0, lmax = 0;

@@ -1,4 +1,4 @@
-// The far end of a bond, in each of the three passes. bobop/blocks/far_end.py has the equations.
+// The far end of a bond, in each of the three passes. bobop/blocks/modulation/far_end.py has the equations.
 //
 // An atom's moments are [component][channel], and sums over the components of a degree are
 // [degree][channel].

@@ -1,4 +1,4 @@
-// The shape, the gain and the shift of each bond. bobop/blocks/modulation.py has the equations.
+// The shape, the gain and the shift of each bond. bobop/blocks/modulation has the equations.
 
 template <class X>
 class Modulation {

@@ -9,15 +9,15 @@ from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
 from bobop.blocks._arguments import checked_lmax, weight_shape, whole
-from bobop.blocks._pair_weights import (
+from bobop.blocks.hooks import FitData, NewElements
+from bobop.blocks.hooks.pair_weights import (
     grown_embedding,
     pair_product,
     starting_embedding,
     with_mixtures,
 )
-from bobop.blocks.hooks import FitData, NewElements
 from bobop.blocks.hooks.whitening import Whitening, stacked
-from bobop.blocks.lengths import LengthGaussians
+from bobop.blocks.modulation.lengths import LengthGaussians
 from bobop.graph import Graph
 from bobop.registry import register
 from bobop.support.segments import segment_sum

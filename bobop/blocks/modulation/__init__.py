@@ -7,13 +7,13 @@ import torch
 from torch import Tensor, nn
 
 from bobop.blocks._arguments import MAX_RADIAL, element_count, weight_shape, whole
-from bobop.blocks._pair_weights import (
+from bobop.blocks.hooks import FitData, NewElements, hook
+from bobop.blocks.hooks.pair_weights import (
     grown_embedding,
     pair_product,
     starting_embedding,
     with_mixtures,
 )
-from bobop.blocks.hooks import FitData, NewElements, hook
 from bobop.blocks.hooks.whitening import Whitening, stacked
 from bobop.blocks.protocols import Context
 from bobop.errors import InputError
