@@ -13,7 +13,7 @@ from bobop import analysis
 lone, mild, strong = ethane()
 frames = mild + strong
 test, train = frames[::6], [atoms for index, atoms in enumerate(frames) if index % 6]
-bobop.fit(lone + train, FOLDER / "ethane.bobop", epochs=size(150, 2), force=True)
+bobop.fit(lone + train, FOLDER / "ethane.bobop", epochs=size(150, 25), force=True)
 
 calculator = bobop.BOBOPCalculator(FOLDER / "ethane.bobop", dtype="float64")
 print(f"test force RMSE: {force_rmse(calculator, test):.1f} meV/Å")

@@ -196,7 +196,7 @@ class Loop:
         self.budget.validated(emphasised)
         self.recipe.validated(emphasised, progress)
         entry = self._log(score)
-        if self.recipe.tether and not self.recipe.tether.holds:  # no energies are fitted yet
+        if self.recipe.tether and self.recipe.tether.is_awaited(progress):  # energies come later
             return entry | {"valid_energy_rmse": None}
         return entry
 

@@ -82,8 +82,10 @@ class SoapRecipe:
         weight = self.FIRST_EMPHASIS ** (1 - progress)
         if self.tether and self.tether.holds:
             return Emphasis(self.FIRST_EMPHASIS, self.TETHERED_SHARE, weight)
-        shared = self.TETHERED_SHARE if self.tether else self.UNTETHERED_SHARE
-        return Emphasis(weight, shared ** min((1 - progress) / self.LAST_STRETCH, 1), weight)
+        if self.tether and self.tether.is_awaited(progress):
+            return Emphasis(weight, self.TETHERED_SHARE, weight)
+        shared = self.UNTETHERED_SHARE ** min((1 - progress) / self.LAST_STRETCH, 1)
+        return Emphasis(weight, shared, weight)
 
     def step(self, gradient: Tensor, step: int, progress: float, caution: float) -> None:
         self.rate = self._peak.item() * caution * min(step / self.WARM_UP_STEPS, 1) * (1 - progress)

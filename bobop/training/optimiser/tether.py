@@ -20,7 +20,8 @@ RANK = 16  # directions that are followed; along the rest, the gradient is held 
 SHARE = 0.2  # of the steps' work
 SAMPLE_FRAMES = (32, 128)  # at first, and at the end, when a linear model lasts longer
 FRAMES_AN_OFFSET = 4  # or the lone atoms' energies would absorb all the errors
-FIRST_PROGRESS, FIRST_STEP = 0.15, 100
+FIRST_PROGRESS, LATEST_START = 0.15, 0.5
+FEWEST_STEPS = 700  # of a whole fit; a shorter one would have too few samples, and goes without
 FINAL_SHARE, FINAL_FRAMES, FINAL_RATE = 0.01, (128, 512), 0.01
 MAX_NUMBERS = 1 << 25  # in a sample's gradients
 FOLLOWING = 0.02  # the share of each step's correction that goes into the smooth gradient
@@ -54,6 +55,9 @@ class Tether:
     def holds(self) -> bool:
         return bool(self._counts[0])
 
+    def is_awaited(self, progress: float) -> bool:
+        return progress < FIRST_PROGRESS and not self.holds
+
     def gradient(self) -> Tensor:
         pulls = torch.from_numpy(self._pulls).to(self.state["rest"])
         return self.state["rest"].addmv(self.state["slopes"].T, pulls)
@@ -75,7 +79,8 @@ class Tether:
         misses[team.rank :: team.size] = np.nan_to_num(errors, posinf=1e6)
         self._misses[frames] = team.total(misses)
         self._counts[1] -= SHARE * (self._train.bonds[frames].sum() + self._overhead)
-        if self._counts[1] <= 0 and progress >= FIRST_PROGRESS and step >= FIRST_STEP:
+        may_start = FIRST_PROGRESS <= progress < min(LATEST_START, step / FEWEST_STEPS)
+        if self._counts[1] <= 0 and (self.holds or may_start):
             fewest, most = SAMPLE_FRAMES
             size = fewest * (most / fewest) ** progress**3
             self._linearise(size, rate, FIRST_WEIGHT ** (1 - progress))
