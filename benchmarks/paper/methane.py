@@ -7,7 +7,7 @@ from benchmarks import common
 from benchmarks.paper.labelling import DATA
 from benchmarks.paper.study import Study, exact, rmses
 
-BASE = {"nmax": 6, "pmax": 32, "cutoff": 5.0}
+BASE = {"nmax": 6, "pmax": 32, "cutoff": 5.0, "length_functions": 0}  # the paper's form
 FOUR_BODY = {"order": 4, "lmax": (5, 2), "ranks": (None, 12)}
 VARIANTS = {
     "order 3": ({"order": 3, "lmax": 5}, "engine"),

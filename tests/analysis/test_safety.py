@@ -17,7 +17,7 @@ from bobop.storage import read_members
 
 @pytest.mark.parametrize("seed", range(4))
 def test_no_zeta_beats_the_bound_on_the_bond_order_and_one_comes_near(seed):
-    model = random_model(["Si"], seed=seed, **TINY)
+    model = random_model(["Si"], seed=seed, length_functions=0, **TINY)
     with torch.no_grad():
         model.bond_order.projection *= 3.0**seed
     bound = certify([model._to_file()]).largest_order
