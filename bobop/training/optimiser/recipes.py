@@ -61,6 +61,7 @@ class SoapRecipe:
         self._decay = torch.zeros_like(values)
         for parameter, place in objective.places.items():
             self._decay[place] = fresh * layouts[parameter].decay if parameter in layouts else 0
+        self._tethered_share = self.TETHERED_SHARE if objective.free else 1.0
         self.rate = 0.0
         self.tether: Tether | None = None
 
@@ -77,13 +78,14 @@ class SoapRecipe:
         """Stresses come in late, since early on their noise would drown the forces.
 
         So would the energies'. Once the tether holds them, a batch's own count only enough to
-        check their drift, and the error that all its frames share hardly counts at all.
+        check their drift. The error that all its frames share then hardly counts at all, if the
+        lone atoms' energies are free to absorb it.
         """
         weight = self.FIRST_EMPHASIS ** (1 - progress)
         if self.tether and self.tether.holds:
-            return Emphasis(self.FIRST_EMPHASIS, self.TETHERED_SHARE, weight)
+            return Emphasis(self.FIRST_EMPHASIS, self._tethered_share, weight)
         if self.tether and self.tether.is_awaited(progress):
-            return Emphasis(weight, self.TETHERED_SHARE, weight)
+            return Emphasis(weight, self._tethered_share, weight)
         shared = self.UNTETHERED_SHARE ** min((1 - progress) / self.LAST_STRETCH, 1)
         return Emphasis(weight, shared, weight)
 
