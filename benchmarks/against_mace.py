@@ -6,11 +6,11 @@ import re
 import subprocess
 import sys
 import time
+from importlib import metadata
 from pathlib import Path
 
 import ase.io
 import common
-import peers
 from ase import Atoms
 
 import bobop
@@ -87,6 +87,22 @@ def fit_bobop(folder: Path, name: str, data: Path, seconds: float) -> dict:
     return {"seconds": seconds, "epochs": result["epoch"], "force_rmse": errors["force_rmse"]}
 
 
+def mace_python(work: Path) -> Path | None:
+    """That of an environment of MACE's own, made the first time; None if it does not install."""
+    folder = work / "peers" / "mace-torch"
+    python = folder / "bin" / "python"
+    if not folder.exists():
+        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+        torch = f"torch=={metadata.version('torch').split('+')[0]}"
+        with (folder / "install.log").open("w") as log:
+            command = [python, "-m", "pip", "install", torch, "mace-torch"]
+            subprocess.run(command, stdout=log, stderr=log, check=False)
+    shown = subprocess.run(
+        [python, "-m", "pip", "show", "mace-torch"], capture_output=True, check=False
+    )
+    return None if shown.returncode else python
+
+
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--sets", nargs="+", choices=DATA, default=list(DATA))
@@ -105,7 +121,7 @@ def main() -> None:
                 folder.mkdir(parents=True, exist_ok=True)
                 if model == "bobop":
                     result = fit_bobop(folder, name, data, seconds)
-                elif python := peers.environment("MACE", work):
+                elif python := mace_python(work):
                     result = fit_mace(python, folder, name, model, data, seconds)
                 else:
                     sys.exit(f"mace-torch did not install; see {work / 'peers'}")

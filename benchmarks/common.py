@@ -76,6 +76,26 @@ def fit_once(data: object, path: Path, **settings: object) -> Path:
     return path
 
 
+def data_path(data: Path, name: str, part: str) -> Path:
+    return data / name / part if name == "water" else data / name / f"{part}.xyz"
+
+
+def five_minute_fit(
+    arguments: argparse.Namespace,
+    name: str,
+    seed: int,
+    preset: str = "default",
+    plain: bool = False,
+) -> Path:
+    """On one core. A plain fit has neither anchors nor a hunt."""
+    (folder := arguments.work / "holes").mkdir(parents=True, exist_ok=True)
+    variant = f"-{preset}" * (preset != "default") + "-plain" * plain
+    settings = dict.fromkeys(("anchors", "hunt"), not plain) | {"preset": preset, "seed": seed}
+    settings |= {"max_time": getattr(arguments, "max_time", "5m"), "threads": 1}
+    path = folder / f"{name}-{seed}{variant}.bobop"
+    return fit_once(data_path(arguments.data, name, "train"), path, **settings)
+
+
 def fitted_silicon(arguments: argparse.Namespace, preset: str) -> Path:
     """The default is the shipped model. Another preset is fitted for 2 minutes, and kept."""
     arguments.work.mkdir(parents=True, exist_ok=True)

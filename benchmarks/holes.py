@@ -50,13 +50,9 @@ CASES = {
     "refractory-alloy": Case("MoTa", 3100, 7.46),
     "silicon": Case("Si", 1690, 4.66),
     "molybdenum": Case("Mo", 2900, 6.82),
-    "nickel": Case("Ni", 1730, 4.46),
+    "nickel": Case("Ni", 1730, 4.44),
     "water": Case("H2O", 273, 3.35, 1.0),
 }
-
-
-def data_path(data: Path, name: str, part: str) -> Path:
-    return data / name / part if name == "water" else data / name / f"{part}.xyz"
 
 
 def hot_start(ground: Atoms) -> Atoms:
@@ -139,7 +135,7 @@ def row(
     case = CASES[name]
     if not kept.exists():
         train, test = (
-            bobop.read_dataset(data_path(arguments.data, name, p)) for p in ("train", "test")
+            bobop.read_dataset(common.data_path(arguments.data, name, p)) for p in ("train", "test")
         )
         found = attack(calculator, train, case, arguments.share)
         kept.write_text(json.dumps(found | statistics(compare(calculator, test))))
@@ -158,24 +154,22 @@ def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--sets", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1])
+    parser.add_argument("--preset", default="default")
     parser.add_argument("--plain", action="store_true")
     parser.add_argument("--max-time", default="5m")
     parser.add_argument("--share", type=float, default=1.0, help="of the runs' lengths and count")
     parser.add_argument("--nep", type=Path, help="NEP's lead telluride; it needs calorine<3.2")
     arguments = parser.parse_args()
-    (folder := arguments.work / "holes").mkdir(parents=True, exist_ok=True)
-    rows, guards = [], dict.fromkeys(("anchors", "hunt"), not arguments.plain)
+    rows = []
     for name, seed in itertools.product(arguments.sets, arguments.seeds):
-        path = folder / f"{name}-{seed}{'-plain' * arguments.plain}.bobop"
-        train = data_path(arguments.data, name, "train")
-        common.fit_once(train, path, max_time=arguments.max_time, seed=seed, threads=1, **guards)
+        path = common.five_minute_fit(arguments, name, seed, arguments.preset, arguments.plain)
         calculator = bobop.BOBOPCalculator(path, threads=1)
         rows.append(row(name, f"seed {seed}", calculator, path.with_suffix(".json"), arguments))
     if arguments.nep:
         from calorine.calculators import CPUNEP
 
         peer = CPUNEP(str(arguments.nep))
-        rows.append(row("lead-telluride", "NEP", peer, folder / "nep.json", arguments))
+        rows.append(row("lead-telluride", "NEP", peer, path.with_name("nep.json"), arguments))
     headings = ["data", "model", "test meV/atom", "meV/Å", "lowest quench, meV/atom"]
     headings += ["lowest random cell", "collapsed", "cohesive energy, eV/atom"]
     common.print_table([*headings, "deepest dimer, eV", "dimers ÷ measured"], rows)

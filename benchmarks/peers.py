@@ -1,147 +1,180 @@
-"""Learned potentials that LAMMPS's wheel lacks, each in an environment and a process of its own.
+"""Test error and cost of bobop beside peers that were fitted to the same data, all in LAMMPS.
 
-None comes with a model fitted to this data, so each is timed through ASE with random weights, at
-its usual published size. Run as a script, this file is one such process.
+Each of bobop's models is a five-minute fit on one core. docs/benchmarks.md says where to get the
+peers' models, a LAMMPS that runs MTP, and NEP's source.
 """
 
+import os
+
+os.environ["OMP_NUM_THREADS"] = "1"
+
+import argparse
+import re
 import subprocess
 import sys
-import tempfile
-import time
-from collections.abc import Callable
-from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import ase.io
+import common
+import lammps_peers
 import numpy as np
 from ase import Atoms
 
-PACKAGES = {"NEP": "calorine", "MACE": "mace-torch", "ACE": "python-ace"}
-MAX_SECONDS = 5  # a peer that has been timed for this long sits out the later rounds
+import bobop
+import bobop.lammps
+
+LAMMPS = Path(sys.executable).with_name("lmp")
+SECONDS = 0.4  # of each timed run
+PEERS = {
+    "silicon": ("mtp/Si.mtp", ["Si"]),
+    "molybdenum": ("mtp/Mo.mtp", ["Mo"]),
+    "nickel": ("mtp/Ni.mtp", ["Ni"]),
+    "lead-telluride": ("nep/PbTe.txt", ["Te", "Pb"]),
+}
 
 
-def environment(name: str, work: Path) -> Path | None:
-    """The peer's Python, installed the first time; None if it does not install."""
-    folder = work / "peers" / PACKAGES[name]
-    python, log = folder / "bin" / "python", folder / "install.log"
-    if not folder.exists():
-        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-        torch = [f"torch=={metadata.version('torch').split('+')[0]}"] * (name == "MACE")
-        with log.open("w") as output:
-            command = [python, "-m", "pip", "install", *torch, PACKAGES[name]]
-            subprocess.run(command, stdout=output, stderr=output, check=False)
-    shown = subprocess.run(
-        [python, "-m", "pip", "show", PACKAGES[name]], capture_output=True, check=False
-    )
-    return None if shown.returncode else python
+class Contender(NamedTuple):
+    program: Path
+    style: str
+    elements: list[str]
+    plugin: Path | None = None
+
+    def run(self, script: str, work: Path) -> str:
+        loading = f'plugin load "{self.plugin}"\n' if self.plugin else ""
+        (work / "in.peer").write_text(loading + script)
+        command = [self.program, "-in", "in.peer", "-log", "none"]
+        return subprocess.run(command, cwd=work, capture_output=True, text=True, check=True).stdout
+
+    def setup(self, atoms: Atoms, name: str, work: Path) -> str:
+        options = {"specorder": self.elements, "masses": True, "velocities": True}
+        ase.io.write(work / name, atoms, "lammps-data", **options)
+        return f"clear\nunits metal\nread_data {name}\n{self.style}\n"
+
+    def errors(self, frames: list[Atoms], work: Path) -> tuple[float, float]:
+        """The RMSEs, in meV/atom and meV/Å."""
+        script, turns = "", []
+        for k, atoms in enumerate(frames):
+            cell, turn = atoms.cell.standard_form()
+            upright = Atoms(atoms.numbers, atoms.positions @ turn.T, cell=cell, pbc=True)
+            upright.wrap()
+            turns.append(turn)
+            script += self.setup(upright, f"{k}.data", work)
+            script += f"dump 1 all custom 1 {k}.forces fx fy fz\n"
+            script += 'dump_modify 1 sort id format float %.10g\nrun 0\nprint "E $(pe:%.14g)"\n'
+        energies = map(float, re.findall(r"(?m)^E (\S+)$", self.run(script, work)))
+        by_energy, by_force = [], []
+        for k, (atoms, energy) in enumerate(zip(frames, energies, strict=True)):
+            by_energy.append((energy - atoms.get_potential_energy()) / len(atoms))
+            forces = np.loadtxt(work / f"{k}.forces", skiprows=9, ndmin=2) @ turns[k]
+            by_force.append(forces - atoms.get_forces())
+        return rms(by_energy), rms(np.concatenate(by_force))
+
+    def timer(self, atoms: Atoms, work: Path) -> common.Timer:
+        def cost(steps: int) -> float:
+            script = self.setup(atoms, "timed.data", work) + f"neighbor {common.SKIN} bin\n"
+            script += f"neigh_modify every 1 delay 0 check yes\nfix 1 all nve\nrun 1\nrun {steps}\n"
+            seconds = re.findall(r"Loop time of (\S+)", self.run(script, work))[-1]
+            return 1e6 * float(seconds) / steps / len(atoms)
+
+        steps = max(2, round(1e6 * SECONDS / cost(2) / len(atoms)))
+        return lambda: cost(steps)
 
 
-def timer(name: str, atoms: Atoms, work: Path) -> Callable[[], float] | None:
-    """Times one evaluation, in µs an atom."""
-    if (python := environment(name, work)) is None:
-        return None
-    path = work / f"{atoms.get_chemical_formula()}.xyz"
-    ase.io.write(path, atoms, columns=["symbols", "positions"], write_results=False)
-    with (python.parents[1] / "run.log").open("w") as log:
-        worker = subprocess.Popen(
-            [python, __file__, name, path],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=log,
-            text=True,
-        )
-
-    def answer() -> float | None:
-        assert worker.stdout is not None
-        return next((float(line[5:]) for line in worker.stdout if line.startswith("cost ")), None)
-
-    costs: list[float] = []
-
-    def once() -> float:
-        if sum(costs) * len(atoms) < 1e6 * MAX_SECONDS:
-            print(file=worker.stdin, flush=True)
-            cost = answer()
-            assert cost is not None, f"{name} stopped"
-            costs.append(cost)
-        return costs[-1]
-
-    return None if answer() is None else once
+def rms(values: object) -> float:
+    return 1000 * float(np.sqrt(np.mean(np.square(values))))
 
 
-def _nep(elements: list[str]) -> Any:
-    """The size of the five-body silicon model that comes with GPUMD."""
-    from calorine.calculators import CPUNEP
-
-    descriptors, neurons, types = 11 + 11 * 6, 50, len(elements)
-    count = types * (descriptors + 2) * neurons + 1 + types**2 * 2 * 11 * 11 + descriptors
-    head = f"nep4 {types} {' '.join(elements)}\ncutoff 5 5 100 100\nn_max 10 10\nbasis_size 10 10\n"
-    head += f"l_max 4 2 1\nANN {neurons} 0"
-    path = Path(tempfile.mkdtemp()) / "nep.txt"
-    np.savetxt(path, np.random.default_rng(0).uniform(0, 0.1, count), header=head, comments="")
-    return CPUNEP(str(path))
-
-
-def _mace(elements: list[str]) -> Any:
-    """MACE's default size: two layers of 128x0e + 128x1o, a 5 Å cutoff, in float32."""
-    import mace.calculators
-    import torch
-    from ase.data import atomic_numbers
-    from e3nn import o3
-    from mace import modules
-
-    model = modules.MACE(
-        r_max=5.0,
-        num_bessel=8,
-        num_polynomial_cutoff=5,
-        max_ell=3,
-        interaction_cls=modules.interaction_classes["RealAgnosticResidualInteractionBlock"],
-        interaction_cls_first=modules.interaction_classes["RealAgnosticInteractionBlock"],
-        num_interactions=2,
-        num_elements=len(elements),
-        hidden_irreps=o3.Irreps("128x0e + 128x1o"),
-        MLP_irreps=o3.Irreps("16x0e"),
-        atomic_energies=np.zeros(len(elements)),
-        avg_num_neighbors=30.0,
-        atomic_numbers=sorted(atomic_numbers[symbol] for symbol in elements),
-        correlation=3,
-        gate=torch.nn.functional.silu,
-    )
-    return mace.calculators.MACECalculator(models=[model], device="cpu", default_dtype="float32")
+def nep_plugin(source: Path, work: Path) -> Path:
+    """Built for this processor."""
+    plugin = work / "nep.so"
+    if not plugin.exists():
+        folders = [source / "src", source / "interface/lammps/USER-NEP"]
+        files = [path for folder in folders for path in folder.glob("*.cpp")]
+        installed = bobop.lammps._installed
+        folders += [installed("lammps", "pair.h").parent, installed("mpich", "mpi.h").parent]
+        flags = ["-std=c++17", "-O3", "-march=native", "-fPIC", "-shared", "-DLAMMPS_SMALLBIG"]
+        flags += [f"-I{folder}" for folder in (*folders, work)]
+        (work / "neigh_request.h").touch()  # the wheel lacks it, and NEP uses nothing from it
+        registration = Path(__file__).with_name("nep_plugin.cpp")
+        subprocess.run(["c++", *flags, *files, registration, "-o", plugin], check=True)
+    return plugin
 
 
-def _ace(elements: list[str]) -> Any:
-    """pacemaker's usual potential: 700 functions an element, up to body order 6."""
-    from pyace import PyACECalculator, create_multispecies_basis_config
-
-    embedding = {
-        "npot": "FinnisSinclairShiftedScaled",
-        "fs_parameters": [1, 1, 1, 0.5],
-        "ndensity": 2,
-    }
-    bond = {"radbase": "ChebExpCos", "radparameters": [5.25], "rcut": 5.0, "dcut": 0.01}
-    orders = {"nradmax_by_orders": [15, 6, 4, 3, 2], "lmax_by_orders": [0, 3, 3, 2, 2]}
-    configuration = {
-        "deltaSplineBins": 0.001,
-        "elements": elements,
-        "embeddings": {"ALL": embedding},
-        "bonds": {"ALL": bond},
-        "functions": {"number_of_functions_per_element": 700, "ALL": orders},
-    }
-    return PyACECalculator(create_multispecies_basis_config(configuration))
+def contenders(name: str, arguments: argparse.Namespace) -> dict[str, Contender]:
+    (file, elements), found = PEERS[name], {}
+    types, path = " ".join(elements), arguments.peers.resolve() / file
+    for preset in arguments.presets:
+        model = common.five_minute_fit(arguments, name, seed=0, preset=preset)
+        style = common.bobop_style(model.resolve(), types)
+        found[f"bobop {preset}"] = Contender(LAMMPS, style, elements, bobop.lammps.plugin_path())
+    if file.startswith("mtp"):
+        style = f'pair_style mlip "load_from={path}"\npair_coeff * *'
+        found["MTP"] = Contender(arguments.mtp_lammps.resolve(), style, elements)
+    else:
+        plugin = nep_plugin(arguments.nep_source, arguments.work.resolve())
+        style = f'pair_style nep\npair_coeff * * "{path}" {types}'
+        found["NEP"] = Contender(LAMMPS, style, elements, plugin)
+    if name == "silicon":
+        found["qSNAP"] = Contender(LAMMPS, lammps_peers.silicon_styles()["qSNAP"], elements)
+    return found
 
 
-def _serve(name: str, path: str) -> None:
-    atoms = ase.io.read(path)
-    atoms.calc = {"NEP": _nep, "MACE": _mace, "ACE": _ace}[name](sorted(set(atoms.symbols)))
-    while True:
-        atoms.positions[0, 0] += 1e-3
-        start = time.perf_counter()
-        atoms.get_forces()
-        print("cost", 1e6 * (time.perf_counter() - start) / len(atoms), flush=True)
-        if not sys.stdin.readline():
-            return
+def typical_structure(frames: list[Atoms]) -> Atoms:
+    """The test frame with the median forces, repeated to 800 atoms or more."""
+    atoms = sorted(frames, key=lambda frame: rms(frame.get_forces()))[len(frames) // 2]
+    atoms = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=True)
+    while len(atoms) < 800:
+        atoms = atoms.repeat(1 + np.eye(3, dtype=int)[atoms.cell.lengths().argmin()])
+    atoms.wrap()
+    return atoms
+
+
+def plot(rows: list[list], path: Path) -> None:
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import NullFormatter
+
+    names = list(dict.fromkeys(row[0] for row in rows))
+    figure = Figure(figsize=(2.4 * len(names), 3), layout="constrained")
+    for name, axes in zip(names, figure.subplots(1, len(names), squeeze=False)[0], strict=True):
+        own = [row for row in rows if row[0] == name]
+        for _, label, _, error, cost, _ in own:
+            colour = "tab:red" if label.startswith("bobop") else "0.25"
+            axes.semilogx(cost, error, "o", color=colour)
+            place = {"textcoords": "offset points", "ha": "center", "color": colour}
+            axes.annotate(label, (cost, error), (0, 6), **place)
+        axes.set(title=name.replace("-", " "), xlim=(1, 3000), xticks=[1, 10, 100, 1000])
+        axes.set_ylim(0, 1.2 * max(row[3] for row in own))
+        axes.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+    figure.supxlabel("µs per atom and step, in LAMMPS on one core", fontsize="medium")
+    figure.supylabel("test force RMSE (meV/Å)", fontsize="medium")
+    figure.savefig(path, dpi=130)
+
+
+def main() -> None:
+    parser = common.parser(__doc__)
+    parser.add_argument("--peers", type=Path, default=common.DATA.with_name("peers"))
+    parser.add_argument("--mtp-lammps", type=Path, required=True, help="an lmp with mlip")
+    parser.add_argument("--nep-source", type=Path, required=True, help="a checkout of NEP_CPU")
+    parser.add_argument("--sets", nargs="+", choices=PEERS, default=list(PEERS))
+    parser.add_argument("--presets", nargs="+", default=["default"])
+    parser.add_argument("--plot", type=Path)
+    arguments = parser.parse_args()
+    (work := arguments.work / "peers").mkdir(parents=True, exist_ok=True)
+    rows = []
+    for name, models in [(name, contenders(name, arguments)) for name in arguments.sets]:
+        frames = list(bobop.read_dataset(arguments.data / name / "test.xyz"))
+        atoms = typical_structure(frames)
+        timers = {label: model.timer(atoms, work) for label, model in models.items()}
+        costs = common.least_costs(timers, arguments.rounds)
+        first = next(iter(costs.values()))
+        for label, model in models.items():
+            figures = *model.errors(frames, work), costs[label], costs[label] / first
+            rows.append([name, label, *figures])
+    print(common.machine(), end="\n\n")
+    common.print_table(["data", "model", "meV/atom", "meV/Å", "µs/atom/step", "ratio"], rows)
+    plot(rows, arguments.plot or arguments.work / "error-against-cost.png")
 
 
 if __name__ == "__main__":
-    _serve(*sys.argv[1:])
+    main()

@@ -1,4 +1,4 @@
-"""Cost and test error of bobop beside its peers, on one core, in one run."""
+"""Cost and test error of bobop beside the silicon potentials that come with LAMMPS, in one run."""
 
 import argparse
 import os
@@ -9,7 +9,6 @@ from pathlib import Path
 
 import common
 import lammps_peers
-import peers
 from ase import Atoms, units
 from ase.calculators.calculator import Calculator
 from ase.md.verlet import VelocityVerlet
@@ -35,36 +34,9 @@ def multiply_adds(path: Path, atoms: Atoms) -> float:
     model = bobop.load(path)
     radial, degrees = model.mixing.shapes[0]
     a_bond = 2 * radial * degrees * model.mixing.channels + 6 * radial * degrees**2
+    if model.modulation is not None:
+        a_bond += 2 * model.modulation.to_shape.shape[1] * (radial + 2 * model.mixing.channels)
     return a_bond * len(find_bonds(atoms, model.cutoff).centre) / len(atoms)
-
-
-def plot(points: dict[str, tuple[float, float | None]], path: Path) -> None:
-    from matplotlib.figure import Figure
-    from matplotlib.ticker import NullFormatter, ScalarFormatter
-
-    figure = Figure(figsize=(7, 3.8), layout="constrained")
-    axes = figure.subplots(subplot_kw={"xscale": "log", "yscale": "log"})
-    for name, (cost, error) in points.items():
-        colour = "tab:red" if name.startswith("bobop") else "0.25"
-        if error is None:
-            axes.axvline(cost, color="0.7", linestyle=":", zorder=0)
-            axes.text(
-                cost, 1800, f"{name} (cost only) ", rotation=90, ha="right", va="top", color="0.45"
-            )
-        else:
-            axes.plot(cost, error, "o", color=colour)
-            offset = (-8, 8) if "fast" in name else (7, -3)
-            axes.annotate(name, (cost, error), offset, textcoords="offset points", color=colour)
-    axes.set(
-        xlabel="µs per atom and step, one core",
-        ylabel="test force RMSE (meV/Å)",
-        title="Liquid silicon",
-    )
-    axes.set(ylim=(60, 1900), yticks=[100, 200, 400, 800, 1600])
-    axes.set_xlim(1, 3 * max(cost for cost, _ in points.values()))
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
-    figure.savefig(path, dpi=130)
 
 
 def main(arguments: argparse.Namespace) -> None:
@@ -91,16 +63,6 @@ def main(arguments: argparse.Namespace) -> None:
     for name in water_names:
         style = common.bobop_style(common.unfitted(arguments, name.split()[1], ["H", "O"]), "H O")
         timers[name] = common.lammps_timer(water, style, work, common.FROZEN)
-    for name in peers.PACKAGES if arguments.peers else ():
-        for atoms, names, label in (
-            (liquid, silicon_names, name),
-            (water, water_names, f"{name} water"),
-        ):
-            if timer := peers.timer(name, atoms, work):
-                timers[label] = timer
-                names.append(label)
-            else:
-                print(f"{label}: does not install or run here; see its logs in {work / 'peers'}")
     timers |= {f"{name} in ASE": ase_timer(liquid, path) for name, path in fitted.items()}
     timers |= {in_crystal[n]: common.lammps_timer(crystal, s, work) for n, s in styles.items()}
     timers["peak"] = common.multiply_add_rate(work)
@@ -130,16 +92,7 @@ def main(arguments: argparse.Namespace) -> None:
         ["through ASE", "µs/atom/step", "÷ LAMMPS"],
         [[n, cost[f"{n} in ASE"], cost[f"{n} in ASE"] / cost[n]] for n in fitted],
     )
-    points = {
-        n: (cost[n], errors.get(n, [None] * 2)[1]) for n in silicon_names if n != "bobop silicon"
-    }
-    plot(points, arguments.plot or work / "error-against-cost.png")
 
 
 if __name__ == "__main__":
-    options = common.parser(__doc__)
-    options.add_argument(
-        "--no-peers", dest="peers", action="store_false", help="skip NEP, MACE, ACE"
-    )
-    options.add_argument("--plot", type=Path)
-    main(options.parse_args())
+    main(common.parser(__doc__).parse_args())
