@@ -12,7 +12,10 @@ INSTALL := $(BIN)/pip install --quiet --config-settings=cmake.define.BOBOP_WERRO
 demo: .venv/installed
 	$(BIN)/python examples/demo.py
 
-test: lint manual test-engine test-python
+# The engine's tests compile while the rest is installed.
+test:
+	$(MAKE) --jobs 2 test-engine lint manual
+	$(MAKE) test-python
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -26,7 +29,7 @@ test-python: .venv/installed-dev
 	$(BIN)/pytest --numprocesses $(JOBS) --dist worksteal --quiet
 
 # The engine's own tests, under AddressSanitizer and UBSan, on every vector path.
-test-engine: .venv/installed-dev
+test-engine: .venv/cmake
 	$(BIN)/cmake -S cpp/engine -B build/sanitized -DBOBOP_SANITIZE=ON -DBOBOP_WERROR=$(WERROR) \
 		-DBOBOP_EMULATE_AVX512=$(if $(shell grep -sm1 avx512dq /proc/cpuinfo),OFF,ON) > /dev/null
 	$(BIN)/cmake --build build/sanitized --parallel $(JOBS)
@@ -52,10 +55,14 @@ benchmark: .venv/installed-dev
 	$(BIN)/pip install --quiet '$(TORCH)' wheel
 	touch $@
 
+.venv/cmake: .venv/torch
+	$(BIN)/pip install --quiet cmake
+	touch $@
+
 .venv/installed: .venv/torch pyproject.toml $(ENGINE_SOURCES)
 	$(INSTALL) .
 	touch $@
 
-.venv/installed-dev: .venv/torch pyproject.toml $(ENGINE_SOURCES)
+.venv/installed-dev: .venv/cmake pyproject.toml $(ENGINE_SOURCES)
 	$(INSTALL) '.[dev,dispersion,lammps]'
 	touch .venv/installed $@
