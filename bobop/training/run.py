@@ -33,7 +33,7 @@ from bobop.training.start.values import describe_hooks
 log = logging.getLogger("bobop")
 
 SAVE_SECONDS = 30
-TRAINING_SHARE = 0.975  # of the time limit; the linear solve and the verdict take the rest
+TRAINING_SHARE = 0.975  # of the time limit; the finish and the verdict take the rest
 
 
 @dataclass(frozen=True)
