@@ -6,6 +6,9 @@ from common import ethane, force_rmse, panels, save, size
 import bobop
 
 BASE = {"order": 4, "lmax": (4, 2), "nmax": 4, "pmax": 16, "ranks": (None, 8), "cutoff": 5.0}
+BASE |= {"length_functions": 0}  # the paper's form
+LENGTHS = {"length_functions": 6, "far_channels": 0}
+FAR_END = LENGTHS | {"far_channels": 4, "far_lmax": 2, "dihedral": False}
 VARIANTS = {
     "order 2": {"order": 2},
     "order 3": {"order": 3, "lmax": 4, "ranks": None},
@@ -16,6 +19,9 @@ VARIANTS = {
     "MLP head": {"bond_order": "mlp"},
     "scalar ζ": {"pmax": 1},
     "spherical harmonics": {"angular": "spherical"},
+    "functions of length": LENGTHS,
+    "and the far end": FAR_END,
+    "and dihedral terms": FAR_END | {"dihedral": True},
 }
 ON_TORCH = ("no k = h terms", "MLP head")
 
@@ -42,6 +48,6 @@ for column, (panel, title) in enumerate(zip(axes, ("inside", "outside"), strict=
     for row, found in enumerate(errors.values()):
         panel.semilogx(found[:, column], [-row] * len(found), "o", color="C0", alpha=0.6)
     panel.set_yticks(-np.arange(len(errors)), list(errors) if column == 0 else [])
-    panel.set(xlabel="force RMSE, meV/Å", title=f"{title} the training range", xlim=(10, 2000))
+    panel.set(xlabel="force RMSE, meV/Å", title=f"{title} the training range", xlim=(5, 2000))
     panel.grid(axis="y")
 save(figure, "ablations")
