@@ -56,10 +56,12 @@ def test_a_model_comes_back_whole(tmp_path, dtype, changes):
 
 
 @pytest.mark.parametrize("backend", ["engine", "torch"])
-def test_format_version_1_still_opens(backend):
-    expected = json.loads((FILES / "version1.json").read_text())
+@pytest.mark.parametrize("version", [1, 3])
+def test_format_versions_1_and_3_still_open(version, backend):
+    """The model of version 3 has functions of length, and a far end with dihedral terms."""
+    expected = json.loads((FILES / f"version{version}.json").read_text())
     atoms = bobop.read_dataset(FILES / "version1.xyz")[0]
-    found = evaluate(FILES / "version1.bobop", atoms, backend=backend)
+    found = evaluate(FILES / f"version{version}.bobop", atoms, backend=backend)
     assert_same_results(found, {name: np.array(value) for name, value in expected.items()})
 
 
@@ -78,15 +80,6 @@ def test_format_version_2_still_opens():
     np.testing.assert_allclose(found, grades, rtol=1e-4)
     assert committee.members == 2
     assert max(committee.get_property("grades", a).max() for a in frames) > 0.99
-
-
-@pytest.mark.parametrize("backend", ["engine", "torch"])
-def test_format_version_3_still_opens(backend):
-    """The model has functions of length, and a far end with dihedral terms."""
-    expected = json.loads((FILES / "version3.json").read_text())
-    atoms = bobop.read_dataset(FILES / "version1.xyz")[0]
-    found = evaluate(FILES / "version3.bobop", atoms, backend=backend)
-    assert_same_results(found, {name: np.array(value) for name, value in expected.items()})
 
 
 def test_a_model_and_calculators_that_the_first_release_pickled_still_work():
