@@ -50,7 +50,7 @@ class Chunk {
 
   // `terms` is the table of the further pair terms, or is empty.
   void evaluate(const ModelData& model, const std::vector<double>& terms, Kernel& kernel, int lanes,
-                Pass pass) {
+                bool mixed, Pass pass) {
     const size_t count = first_bond_.back();
     if (energies_.size() < count) {
       energies_.resize(count);
@@ -61,7 +61,7 @@ class Chunk {
     pass.results = {energies_.data(), nullptr, gradients_.data()};
     pass.moments = &moments;
     pass.d_moments = &d_moments;
-    groups_.plan(model, pass.bonds, lanes);
+    groups_.plan(model, pass.bonds, lanes, mixed);
     const bool has_terms = pass.stage == Stage::energies && !terms.empty();
     if (has_terms || pass.stage == Stage::moments_backward) clear_results(pass.bonds, pass.results);
     for (const Group& group : groups_) kernel.run(pass, group);

@@ -23,8 +23,8 @@ CoincidentAtoms::CoincidentAtoms(int first_index, int second_index)
 
 struct Evaluator::State {
   State(const Model& source, const Options& options)
-      : model(source.data()), kernels(*model, options), chunks(2 * kernels.threads()) {
-    const Folded folded = fold(*model);
+      : model(source.data()), kernels(*model, options, false), chunks(2 * kernels.threads()) {
+    const Folded folded = fold(*model, kernels.layout);
     kernels.load(folded);
     terms = folded.tables[terms_table];
   }
@@ -53,7 +53,8 @@ struct Evaluator::State {
         try {
           chunk.gather(atoms, cutoff, begin, begin + std::min(chunk_atoms, count - begin));
           prepare(chunk);
-          chunk.evaluate(*model, terms, kernels.get(thread, Mode::evaluate), lanes, pass);
+          chunk.evaluate(*model, terms, kernels.get(thread, Mode::evaluate), lanes,
+                         kernels.layout.mixed, pass);
           if (grades) chunk.grade(*model, grades);
         } catch (...) {
           return turns.fail(std::current_exception());

@@ -55,12 +55,12 @@ void for_each_bond(const Frames& frames, const Visit& visit) {
 
 struct Fitter::State {
   State(const Model& source, const Options& options)
-      : model(*source.data()), kernels(model, options), sums(kernels.threads()) {
+      : model(*source.data()), kernels(model, options, true), sums(kernels.threads()) {
     refold();
   }
 
   void refold() {
-    folded = fold(model);
+    folded = fold(model, kernels.layout);
     kernels.load(folded);
   }
 
@@ -85,7 +85,7 @@ struct Fitter::State {
   // Returns the number of threads used.
   int run(Pass pass, Mode mode) {
     check(model, pass.bonds);
-    groups.plan(model, pass.bonds, kernels.lanes());
+    groups.plan(model, pass.bonds, kernels.lanes(), kernels.layout.mixed);
     pass.groups = &groups;
     const int threads = std::clamp(groups.size(), 1, kernels.threads());
     deal(pass.bonds, threads);
@@ -163,6 +163,7 @@ void Fitter::differentiate(const Bonds& bonds, const double* energy_weights,
   Folded total = state_->folded;
   std::fill(total.scalars.begin(), total.scalars.end(), 0.0);
   for (Matrix& matrix : total.matrices) std::fill(matrix.values.begin(), matrix.values.end(), 0.0);
+  for (auto& rows : total.pair_rows) std::fill(rows.begin(), rows.end(), 0.0);
   for (auto& table : total.tables) std::fill(table.begin(), table.end(), 0.0);
   if (state_->model.tables[terms_table]) {
     add_pair_term_gradient(state_->model, bonds, energy_weights, gradient_weights,
@@ -171,7 +172,7 @@ void Fitter::differentiate(const Bonds& bonds, const double* energy_weights,
   for (int thread = 0; thread < threads; ++thread) {
     state_->kernels.get(thread, Mode::differentiate).collect_gradient(total);
   }
-  unfold_gradient(state_->model, total, parameter_gradient);
+  unfold_gradient(state_->model, state_->kernels.layout, total, parameter_gradient);
 }
 
 void Fitter::evaluate(const Frames& frames, const FrameResults<double>& results) {

@@ -53,12 +53,42 @@ Values powers_in_legendre(size_t size, bool transposed) {
   return table;
 }
 
+// The mixture of the stored weights that makes each copy of a matrix.
+class Mixtures {
+ public:
+  Mixtures(const ModelData& model, EmbeddingUse use, size_t offset, size_t size)
+      : copies(use.copies),
+        offset_(offset),
+        size_(size),
+        values_(model.parameters.data() + offset) {
+    if (use.column < 0) return;
+    identity_.resize(size * size);
+    for (size_t k = 0; k < size; ++k) identity_[k * size + k] = 1;
+    values_ = identity_.data();
+    unused_.resize(size);
+  }
+
+  const double* operator[](size_t copy) const { return values_ + copy * size_; }
+
+  double* gradient(size_t copy, double* by_parameters) const {
+    return identity_.empty() ? by_parameters + offset_ + copy * size_ : unused_.data();
+  }
+
+  const size_t copies;
+
+ private:
+  const size_t offset_, size_;
+  const double* values_;
+  Values identity_;
+  mutable Values unused_;
+};
+
 // The sizes of one term's contractions, and the steps that fold() and its gradient share.
 struct TermFolding {
-  TermFolding(const ModelData& model_data, const Term& folded_term)
+  TermFolding(const ModelData& model_data, const PairLayout& layout, const Term& folded_term)
       : model(model_data),
         term(folded_term),
-        pairs(model.ordered_pairs()),
+        embedding(model, layout.mixing, model.embedding, model.embedding_size),
         c(model.embedding_size),
         n(term.radial_size),
         l(term.angular_size),
@@ -81,40 +111,37 @@ struct TermFolding {
     return result;
   }
 
-  const double* embedding(size_t pair) const {
-    return &model.parameters[model.embedding + pair * c];
-  }
-
-  Values radial_weights(size_t pair) const {
+  Values radial_weights(size_t copy) const {
     Values result(n * q);
-    add_product(result.data(), embedding(pair), &model.parameters[term.radial], 1, c, n * q);
+    add_product(result.data(), embedding[copy], &model.parameters[term.radial], 1, c, n * q);
     return result;
   }
 
   const ModelData& model;
   const Term& term;
-  const size_t pairs, c, n, l, q, p;
+  const Mixtures embedding;
+  const size_t c, n, l, q, p;
   const bool factored;
 };
 
 void fold_term(const TermFolding& f, Folded& folded) {
   const double size = double(f.n) * (f.factored ? double(f.q) : double(f.l) * double(f.p));
-  if (size * double(f.pairs) > max_folded_size || double(f.n) * double(f.l) > 1 << 20) {
+  if (size * double(f.embedding.copies) > max_folded_size || double(f.n) * double(f.l) > 1 << 20) {
     throw Unsupported(too_many_weights);
   }
   const Values angular = f.change_basis(&f.model.parameters[f.term.angular], true);
   TermMatrices where;
   where.first = static_cast<int>(folded.matrices.size());
-  for (size_t pair = 0; pair < f.pairs; ++pair) {
+  for (size_t copy = 0; copy < f.embedding.copies; ++copy) {
     if (f.factored) {
-      folded.matrices.push_back({int(f.n), int(f.q), f.radial_weights(pair)});
+      folded.matrices.push_back({int(f.n), int(f.q), f.radial_weights(copy)});
       continue;
     }
     Values whole(f.n * f.l * f.p);
     if (f.q == 0) {
-      add_product(whole.data(), f.embedding(pair), angular.data(), 1, f.c, whole.size());
+      add_product(whole.data(), f.embedding[copy], angular.data(), 1, f.c, whole.size());
     } else {
-      add_product(whole.data(), f.radial_weights(pair).data(), angular.data(), f.n, f.q, f.l * f.p);
+      add_product(whole.data(), f.radial_weights(copy).data(), angular.data(), f.n, f.q, f.l * f.p);
     }
     folded.matrices.push_back({int(f.n * f.l), int(f.p), std::move(whole)});
   }
@@ -128,45 +155,46 @@ void fold_term(const TermFolding& f, Folded& folded) {
 void unfold_term(const TermFolding& f, const Folded& gradient, TermMatrices where, double* out) {
   const Values angular = f.change_basis(&f.model.parameters[f.term.angular], true);
   Values by_angular = f.factored ? gradient.matrices[where.second].values : Values(angular.size());
-  for (size_t pair = 0; pair < f.pairs; ++pair) {
-    const Values& by_first = gradient.matrices[where.first + pair].values;
-    double* by_embedding = out + f.model.embedding + pair * f.c;
+  for (size_t copy = 0; copy < f.embedding.copies; ++copy) {
+    const Values& by_first = gradient.matrices[where.first + copy].values;
+    double* by_embedding = f.embedding.gradient(copy, out);
     if (f.q == 0) {
-      add_product_gradients(by_first.data(), f.embedding(pair), angular.data(), by_embedding,
+      add_product_gradients(by_first.data(), f.embedding[copy], angular.data(), by_embedding,
                             by_angular.data(), 1, f.c, by_first.size());
       continue;
     }
     Values by_radial = f.factored ? by_first : Values(f.n * f.q);
     if (!f.factored) {
-      add_product_gradients(by_first.data(), f.radial_weights(pair).data(), angular.data(),
+      add_product_gradients(by_first.data(), f.radial_weights(copy).data(), angular.data(),
                             by_radial.data(), by_angular.data(), f.n, f.q, f.l * f.p);
     }
-    add_product_gradients(by_radial.data(), f.embedding(pair), &f.model.parameters[f.term.radial],
+    add_product_gradients(by_radial.data(), f.embedding[copy], &f.model.parameters[f.term.radial],
                           by_embedding, out + f.term.radial, 1, f.c, f.n * f.q);
   }
   const Values by_stored = f.change_basis(by_angular.data(), false);
   std::copy(by_stored.begin(), by_stored.end(), out + f.term.angular);
 }
 
-void fold_pair_weights(const ModelData& model, const PairWeights& w, Folded& folded) {
+void fold_pair_weights(const ModelData& model, const PairWeights& w, EmbeddingUse use,
+                       Folded& folded) {
   const size_t size = size_t(w.inputs) * w.outputs, c = w.embedding_size;
-  if (double(size) * model.ordered_pairs() > max_folded_size) throw Unsupported(too_many_weights);
-  for (int pair = 0; size > 0 && pair < model.ordered_pairs(); ++pair) {
+  if (double(size) * use.copies > max_folded_size) throw Unsupported(too_many_weights);
+  const Mixtures embedding(model, use, w.embedding, c);
+  for (size_t copy = 0; copy < embedding.copies; ++copy) {
     Values whole(size);
-    add_product(whole.data(), &model.parameters[w.embedding + pair * c],
-                &model.parameters[w.weights], 1, c, size);
+    add_product(whole.data(), embedding[copy], &model.parameters[w.weights], 1, c, size);
     folded.matrices.push_back({w.inputs, w.outputs, std::move(whole)});
   }
 }
 
-void unfold_pair_weights(const ModelData& model, const PairWeights& w, const Matrix* gradients,
-                         double* out) {
+void unfold_pair_weights(const ModelData& model, const PairWeights& w, EmbeddingUse use,
+                         const Matrix* gradients, double* out) {
   const size_t size = size_t(w.inputs) * w.outputs, c = w.embedding_size;
-  for (int pair = 0; size > 0 && pair < model.ordered_pairs(); ++pair) {
-    const size_t embedding = w.embedding + pair * c;
-    add_product_gradients(gradients[pair].values.data(), &model.parameters[embedding],
-                          &model.parameters[w.weights], out + embedding, out + w.weights, 1, c,
-                          size);
+  const Mixtures embedding(model, use, w.embedding, c);
+  for (size_t copy = 0; copy < embedding.copies; ++copy) {
+    add_product_gradients(gradients[copy].values.data(), embedding[copy],
+                          &model.parameters[w.weights], embedding.gradient(copy, out),
+                          out + w.weights, 1, c, size);
   }
 }
 
@@ -183,12 +211,7 @@ Constrained constrain_scalars(const ModelData& model) {
       result.values[k] = result.slopes[k] = std::exp(result.values[k]);
     }
   };
-  if (!model.tables[pair_table]) {
-    for (const size_t offset : {model.log_alpha, model.log_beta, model.log_core}) {
-      exponentiate(offset, model.unordered_pairs());
-    }
-    exponentiate(model.pair_log_steepness, 1);
-  }
+  if (!model.tables[pair_table]) exponentiate(model.pair_log_steepness, 1);
   if (model.terms.empty()) return result;
   if (!model.tables[neighbour_table]) {
     exponentiate(model.basis_log_steepness, 1);
@@ -206,13 +229,14 @@ Constrained constrain_scalars(const ModelData& model) {
 
 }  // namespace
 
-Folded fold(const ModelData& model) {
+Folded fold(const ModelData& model, const PairLayout& layout) {
   Folded folded;
   folded.scalars = constrain_scalars(model).values;
-  for (const Term& term : model.terms) fold_term(TermFolding(model, term), folded);
+  folded.pair_rows = layout.rows(model);
+  for (const Term& term : model.terms) fold_term(TermFolding(model, layout, term), folded);
   for (int k = 0; k < pair_weight_kinds; ++k) {
     folded.pair_matrices[k] = static_cast<int>(folded.matrices.size());
-    fold_pair_weights(model, model.pair_weights[k], folded);
+    fold_pair_weights(model, model.pair_weights[k], layout.pair_weights[k], folded);
   }
   for (int k = 0; k < table_kinds; ++k) {
     folded.tables[k] = polynomials(model.tables[k], model.parameters.data());
@@ -220,15 +244,18 @@ Folded fold(const ModelData& model) {
   return folded;
 }
 
-void unfold_gradient(const ModelData& model, const Folded& gradient, double* by_parameters) {
+void unfold_gradient(const ModelData& model, const PairLayout& layout, const Folded& gradient,
+                     double* by_parameters) {
   std::fill_n(by_parameters, model.parameters.size(), 0.0);
   const Values slopes = constrain_scalars(model).slopes;
   for (size_t k = 0; k < slopes.size(); ++k) by_parameters[k] = slopes[k] * gradient.scalars[k];
+  layout.add_gradient(model, gradient.pair_rows, by_parameters);
   for (size_t k = 0; k < model.terms.size(); ++k) {
-    unfold_term(TermFolding(model, model.terms[k]), gradient, gradient.terms[k], by_parameters);
+    unfold_term(TermFolding(model, layout, model.terms[k]), gradient, gradient.terms[k],
+                by_parameters);
   }
   for (int k = 0; k < pair_weight_kinds; ++k) {
-    unfold_pair_weights(model, model.pair_weights[k],
+    unfold_pair_weights(model, model.pair_weights[k], layout.pair_weights[k],
                         gradient.matrices.data() + gradient.pair_matrices[k], by_parameters);
   }
   for (int k = 0; k < table_kinds; ++k) {

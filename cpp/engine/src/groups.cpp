@@ -2,12 +2,13 @@
 
 namespace bobop {
 
-void Groups::plan(const ModelData& model, const Bonds& bonds, int lanes) {
+void Groups::plan(const ModelData& model, const Bonds& bonds, int lanes, bool mixed) {
   const int centres = bonds.centre_count;
   const double pair_cutoff_squared = model.pair_cutoff * model.pair_cutoff;
   const double reach_squared = model.kernel_cutoff() * model.kernel_cutoff();
   const bool has_longer_bonds = model.cutoff() > model.kernel_cutoff();
-  class_count_ = 2 * model.species_count();
+  const int species_mask = mixed ? 0 : -1;
+  class_count_ = mixed ? 2 : 2 * model.species_count();
   classes_.resize(bonds.first_bond[centres]);
   counts_.assign(std::size_t(centres) * class_count_, 0);
   keys_.clear();
@@ -22,7 +23,7 @@ void Groups::plan(const ModelData& model, const Bonds& bonds, int lanes) {
         continue;
       }
       const bool far = squared >= pair_cutoff_squared;
-      const int bond_class = 2 * bonds.neighbour_species[bond] + far;
+      const int bond_class = 2 * (bonds.neighbour_species[bond] & species_mask) + far;
       classes_[bond] = static_cast<unsigned char>(bond_class);
       if (class_count_ > 2) ++counts[bond_class];
       costly += !far;
@@ -36,7 +37,8 @@ void Groups::plan(const ModelData& model, const Bonds& bonds, int lanes) {
     const std::int64_t band = class_count_ > 2 ? counts[0] / 3 : 0;
     const std::int64_t within = band % 2 ? (1 << 24) - 1 - costly : costly;
     keys_.push_back(
-        {std::int64_t(bonds.centre_species[centre]) << 48 | band << 24 | within, centre});
+        {std::int64_t(bonds.centre_species[centre] & species_mask) << 48 | band << 24 | within,
+         centre});
   }
   std::sort(keys_.begin(), keys_.end());
 

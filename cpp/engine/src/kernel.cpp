@@ -35,13 +35,19 @@ const VectorPath& choose_path(std::string name) {
 }
 
 template <class Real>
-void convert(const ModelData& model, const Folded& folded, Weights<Real>& weights) {
+void copy_with_spare(const std::vector<double>& from, std::vector<Real>& to) {
+  to.resize(from.size() + widest_vector_bytes / sizeof(Real));
+  std::copy(from.begin(), from.end(), to.begin());
+}
+
+template <class Real>
+void convert(const ModelData& model, const PairLayout& layout, const Folded& folded,
+             Weights<Real>& weights) {
+  weights.layout = &layout;
   weights.scalars.assign(folded.scalars.begin(), folded.scalars.end());
-  for (int k = 0; k < terms_table; ++k) {
-    weights.tables[k].assign(folded.tables[k].begin(), folded.tables[k].end());
-    weights.tables[k].resize(folded.tables[k].size() + widest_vector_bytes / sizeof(Real));
-  }
-  if (!weights.layers) weights.layers.emplace(model, folded);
+  for (int k = 0; k < row_kinds; ++k) copy_with_spare(folded.pair_rows[k], weights.pair_rows[k]);
+  for (int k = 0; k < terms_table; ++k) copy_with_spare(folded.tables[k], weights.tables[k]);
+  if (!weights.layers) weights.layers.emplace(model, layout, folded);
   weights.matrices.resize(weights.layers->all.size());
   for (std::size_t k = 0; k < weights.matrices.size(); ++k) {
     const Layer& layer = weights.layers->all[k];
@@ -70,17 +76,18 @@ std::vector<std::string> vector_paths() {
   return names;
 }
 
-Kernels::Kernels(const ModelData& model, const Options& options)
-    : model_(model),
+Kernels::Kernels(const ModelData& model, const Options& options, bool fitting)
+    : layout(model, fitting),
+      model_(model),
       path_(choose_path(options.vector_path)),
       double_precision_(options.double_precision),
       kernels_(std::clamp(options.threads, 1, max_threads)) {}
 
 void Kernels::load(const Folded& folded) {
   if (double_precision_) {
-    convert(model_, folded, wide_);
+    convert(model_, layout, folded, wide_);
   } else {
-    convert(model_, folded, single_);
+    convert(model_, layout, folded, single_);
   }
 }
 

@@ -17,10 +17,12 @@ struct Weights {
     std::vector<Real> forward;   // [outputs][inputs]
     std::vector<Real> backward;  // [inputs][outputs]
   };
+  const PairLayout* layout = nullptr;
   std::vector<Real> scalars;
+  std::array<std::vector<Real>, row_kinds> pair_rows;  // each with a vector to spare at its end
   std::optional<Layers> layers;
   std::vector<Pair> matrices;                         // one for each layer
-  std::array<std::vector<Real>, table_kinds> tables;  // each with a vector to spare at its end
+  std::array<std::vector<Real>, table_kinds> tables;  // likewise
 };
 
 // A two-ended model takes three passes: one for each atom's moments, one for the bonds' energies,
@@ -73,12 +75,14 @@ extern const VectorPath path;
 // The weights in the working precision, and each thread's kernels.
 class Kernels {
  public:
-  Kernels(const ModelData& model, const Options& options);
+  Kernels(const ModelData& model, const Options& options, bool fitting);
   void load(const Folded& folded);
   int lanes() const { return path_.bytes / (double_precision_ ? 8 : 4); }
   bool double_precision() const { return double_precision_; }
   int threads() const { return static_cast<int>(kernels_.size()); }
   Kernel& get(int thread, Mode mode);
+
+  const PairLayout layout;
 
  private:
   const ModelData& model_;

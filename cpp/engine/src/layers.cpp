@@ -23,10 +23,11 @@ Layer transposed_rows(int matrix, int outer, int inner) {
 
 }  // namespace
 
-Layers::Layers(const ModelData& model, const Folded& folded) {
-  auto add = [&](Layer layer) {
-    all.push_back(std::move(layer));
-    return static_cast<int>(all.size()) - 1;
+Layers::Layers(const ModelData& model, const PairLayout& layout, const Folded& folded) {
+  auto add = [&](Layer layer, EmbeddingUse use) {
+    const Family family{static_cast<int>(all.size()), use};
+    for (int copy = 0; copy < use.copies; ++copy, ++layer.matrix) all.push_back(layer);
+    return family;
   };
   for (std::size_t t = 0; t < model.terms.size(); ++t) {
     const Term& term = model.terms[t];
@@ -34,33 +35,30 @@ Layers::Layers(const ModelData& model, const Folded& folded) {
     auto symmetric = [&](int k) {
       return term.order == 4 && term.powers[k][0] == term.powers[k][1];
     };
+    auto add_radial = [&](bool halved, int stride, int offset) {
+      return add(radial_rows(where.first, term, model.nmax, halved, stride, offset), layout.mixing);
+    };
     TermLayers layers;
-    for (int matrix = where.first; matrix < where.first + model.ordered_pairs(); ++matrix) {
-      if (term.order == 3) {
-        layers.first.push_back(
-            add(transposed_rows(matrix, 1, term.radial_size * term.angular_size)));
-      } else if (where.factored()) {
-        const int whole = add(radial_rows(matrix, term, model.nmax, false, 1, 0));
-        const int half = symmetric(0) ? add(radial_rows(matrix, term, model.nmax, true, 1, 0)) : -1;
-        for (int k = 0; k < term.angular_size; ++k)
-          layers.first.push_back(symmetric(k) ? half : whole);
-      } else {
-        for (int k = 0; k < term.angular_size; ++k) {
-          layers.first.push_back(
-              add(radial_rows(matrix, term, model.nmax, symmetric(k), term.angular_size, k)));
-        }
+    if (term.order == 3) {
+      const int features = term.radial_size * term.angular_size;
+      layers.first.push_back(add(transposed_rows(where.first, 1, features), layout.mixing));
+    } else if (where.factored()) {
+      const Family whole = add_radial(false, 1, 0);
+      const Family half = symmetric(0) ? add_radial(true, 1, 0) : whole;
+      for (int k = 0; k < term.angular_size; ++k)
+        layers.first.push_back(symmetric(k) ? half : whole);
+      layers.second = add(transposed_rows(where.second, term.angular_size, term.rank), {1}).first;
+    } else {
+      for (int k = 0; k < term.angular_size; ++k) {
+        layers.first.push_back(add_radial(symmetric(k), term.angular_size, k));
       }
     }
-    if (where.factored())
-      layers.second = add(transposed_rows(where.second, term.angular_size, term.rank));
     terms.push_back(std::move(layers));
   }
   for (int kind = 0; kind < pair_weight_kinds; ++kind) {
-    pair_layers[kind] = static_cast<int>(all.size());
     const int inputs = model.pair_weights[kind].inputs;
-    for (int pair = 0; inputs > 0 && pair < model.ordered_pairs(); ++pair) {
-      add(transposed_rows(folded.pair_matrices[kind] + pair, 1, inputs));
-    }
+    pair_weights[kind] =
+        add(transposed_rows(folded.pair_matrices[kind], 1, inputs), layout.pair_weights[kind]);
   }
 }
 

@@ -15,19 +15,23 @@ struct Layer {
   std::vector<std::array<int, 2>> rows;
 };
 
+// The copies of one matrix that depends on the pair of elements.
+struct Family {
+  int first = 0;  // in Layers::all; the others follow it
+  EmbeddingUse use;
+};
+
 struct TermLayers {
-  // In Layers::all. Order 3 has one for each ordered pair, and the others have [pair][angular
-  // feature].
-  std::vector<int> first;
-  int second = -1;  // if factored; its inputs are [angular feature][rank]
+  std::vector<Family> first;  // one in order 3, and otherwise one for each angular feature
+  int second = -1;            // if factored; its inputs are [angular feature][rank]
 };
 
 struct Layers {
-  Layers(const ModelData& model, const Folded& folded);
+  Layers(const ModelData& model, const PairLayout& layout, const Folded& folded);
 
   std::vector<Layer> all;
   std::vector<TermLayers> terms;
-  std::array<int, pair_weight_kinds> pair_layers{};  // plus the ordered pair
+  std::array<Family, pair_weight_kinds> pair_weights;
 };
 
 }  // namespace bobop

@@ -35,7 +35,8 @@ struct Core {
 };
 }  // namespace zbl
 
-// bobop/blocks/modulation/lengths.py has the equation. For each ordered pair, t = scale * log2(r) + shift.
+// bobop/blocks/modulation/lengths.py has the equation. For each ordered pair, t = scale * log2(r) +
+// shift.
 struct Gaussians {
   static constexpr double sharpness = 0.7, lowest_exponent = -40;
   int size = 0;
@@ -76,15 +77,16 @@ struct ModelData {
   std::array<Table, table_kinds> tables;  // each stands in for blocks that the engine lacks
   Gaussians lengths;                      // none without a modulation
   FarEnd far_end;
+  int pair_vector_size = 0;  // of the last context, which is the same for all bonds of a pair
   std::array<PairWeights, pair_weight_kinds> pair_weights;
   Grade grade;
 
   std::vector<std::string> tensor_names;
   std::vector<double> parameters;
-  std::size_t scalar_count = 0;  // of the parameters that come before the weights and tables
+  std::size_t scalar_count = 0;  // of the parameters that come first, and belong to no pair
   std::size_t log_repulsion = 0, log_attraction = 0, log_alpha = 0, log_beta = 0, log_core = 0;
   std::size_t pair_log_steepness = 0, basis_log_steepness = 0, log_decay = 0, chi = 0;
-  std::size_t embedding = 0, logit_eta = 0, projection = 0, log_sigma_excess = 0;
+  std::size_t embedding = 0, logit_eta = 0, projection = 0, log_sigma_excess = 0, pair_vector = 0;
 
   int species_count() const { return static_cast<int>(elements.size()); }
   int ordered_pairs() const { return species_count() * species_count(); }

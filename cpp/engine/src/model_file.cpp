@@ -137,9 +137,9 @@ class Reader {
       throw Error("a safetensors file, but not a bobop model");
     }
     const std::string& version = (*metadata)["format_version"].string();
-    if (version != "1" && version != "2" && version != "3") {
+    if (version != "1" && version != "2" && version != "3" && version != "4") {
       throw Error("has format version " + version +
-                  ", and this bobop reads versions 1 to 3; upgrade bobop");
+                  ", and this bobop reads versions 1 to 4; upgrade bobop");
     }
     read_elements(Json::parse((*metadata)["elements"].string()));
     if (file_.has("grade.range")) read_grade();
@@ -217,7 +217,12 @@ class Reader {
       read_bond_order(architecture["bond_order"]);
     }
     model.scalar_count = model.parameters.size();
-    if (has_basis) read_terms(architecture["symmetrizers"], architecture["mixing"]);
+    if (!tables[pair_table]) read_morse_terms();
+    if (has_basis) {
+      const int count = model.species_count();
+      model.chi = parameter("basis.chi", {count, count, model.nmax});
+      read_terms(architecture["symmetrizers"], architecture["mixing"]);
+    }
     if (const Json* modulation = architecture.find("modulation")) {
       if (!has_basis) throw Error("the header is damaged: a modulation needs a bond order");
       read_modulation(*modulation);
@@ -251,15 +256,18 @@ class Reader {
     }
     const Json& head = arguments_of(block, "bobop.MorseHead", "bobop.MorseZBLHead");
     model.pair_cutoff = radius(head);
-    const int pairs = model.unordered_pairs();
-    model.reference_lengths = file_.tensor("pair.reference_length", {pairs});
+    model.reference_lengths = file_.tensor("pair.reference_length", {model.unordered_pairs()});
     if (block["class"].string() == "bobop.MorseZBLHead") read_cores(head);
+    model.pair_log_steepness = parameter("pair.cutoff.log_steepness", {});
+  }
+
+  void read_morse_terms() {
+    const int pairs = model.unordered_pairs();
     model.log_repulsion = parameter("pair.log_repulsion", {pairs});
     model.log_attraction = parameter("pair.log_attraction", {pairs});
     model.log_alpha = parameter("pair.log_alpha", {pairs});
     model.log_beta = parameter("pair.log_beta", {pairs});
     model.log_core = parameter("pair.log_core", {pairs});
-    model.pair_log_steepness = parameter("pair.cutoff.log_steepness", {});
   }
 
   void read_cores(const Json& head) {
@@ -296,7 +304,6 @@ class Reader {
       model.basis_log_steepness = parameter("basis.cutoff.log_steepness", {});
       model.log_decay = parameter("basis.radial.log_decay", {model.nmax});
     }
-    model.chi = parameter("basis.chi", {model.species_count(), model.species_count(), model.nmax});
   }
 
   void read_bond_order(const Json& block) {
@@ -387,15 +394,26 @@ class Reader {
                       prefix + "weights", far.sums());
   }
 
+  void read_pair_vector(const Json& arguments, std::size_t index) {
+    const int size = whole(arguments["size"], 1, max_radial), count = model.species_count();
+    model.pair_vector_size = size;
+    model.pair_vector =
+        parameter("modulation.contexts." + std::to_string(index) + ".values", {count, count, size});
+  }
+
   void read_modulation(const Json& block) {
     const Json& arguments = arguments_of(block, "bobop.Modulation");
     const auto& contexts = arguments["contexts"].items();
     if (contexts.empty()) throw Error("the header is damaged: a modulation needs a context");
     model.lengths = read_gaussians(contexts[0], "modulation.contexts.0.");
-    if (contexts.size() > 1) read_far_end(contexts[1], "modulation.contexts.1.");
-    if (contexts.size() > 2) throw Unsupported("the engine runs two contexts at most");
-    const PairWeights shared =
-        read_embedding(arguments, "modulation.", model.lengths.size + model.far_end.size());
+    std::size_t count = contexts.size();
+    if (count > 1 && contexts.back()["class"].string() == "bobop.PairVector") {
+      read_pair_vector(contexts.back()["arguments"], --count);
+    }
+    if (count > 1) read_far_end(contexts[1], "modulation.contexts.1.");
+    if (count > 2) throw Unsupported("the engine runs two contexts at most, and then a PairVector");
+    const int inputs = model.lengths.size + model.far_end.size() + model.pair_vector_size;
+    const PairWeights shared = read_embedding(arguments, "modulation.", inputs);
     read_pair_weights(to_shape, shared, "modulation.to_shape", model.nmax);
     read_pair_weights(to_gain, shared, "modulation.to_gain", model.channels);
     read_pair_weights(to_shift, shared, "modulation.to_shift", model.channels);

@@ -240,9 +240,9 @@ int main() {
 #define RUN(test) run(#test " on " + path, [&] { test(model, path); })
   for (const std::string& path : bobop::vector_paths()) {
     std::printf("vector path %s\n", path.c_str());
-    for (const int variant : {0, 1, 2, 3}) {
+    for (const int variant : {0, 1, 2, 3, 4}) {
       const bobop::Model model =
-          bobop::Model::parse(sample_model(variant == 1, variant == 2, variant == 3));
+          bobop::Model::parse(sample_model(variant == 1, variant == 2, variant >= 3, variant == 4));
       RUN(forces_and_virial_are_derivatives);
       RUN(paths_and_precisions_agree);
       RUN(threads_change_no_bit);

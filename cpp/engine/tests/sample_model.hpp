@@ -1,5 +1,6 @@
 // A small two-element, four-body model file with random parameters, written without Python. With
-// tables, it also has a pair term and a grade. A two-ended one has a modulation.
+// tables, it also has a pair term and a grade. A two-ended one has a modulation. A mixed one has
+// a pair vector too, and so many elements that the engine mixes them in its lanes.
 #pragma once
 
 #include <cstring>
@@ -7,7 +8,9 @@
 #include <string>
 #include <vector>
 
-inline std::string sample_model(bool factored, bool tabulated, bool two_ended = false) {
+inline std::string sample_model(bool factored, bool tabulated, bool two_ended = false,
+                                bool mixed = false) {
+  const int z = mixed ? 13 : 2, pairs = z * (z + 1) / 2, inputs = mixed ? 20 : 17;
   std::mt19937 random(1);
   std::string entries, data;
   auto tensor = [&](const std::string& name, std::vector<int> shape, double mean, double spread) {
@@ -25,32 +28,33 @@ inline std::string sample_model(bool factored, bool tabulated, bool two_ended = 
       data.append(reinterpret_cast<const char*>(&value), 8);
     }
   };
-  tensor("isolated_energies", {2}, -3, 1);
-  tensor("pair.reference_length", {3}, 2, 0.2);
+  tensor("isolated_energies", {z}, -3, 1);
+  tensor("pair.reference_length", {pairs}, 2, 0.2);
   for (const char* name : {"repulsion", "attraction", "alpha", "beta", "core"}) {
-    tensor(std::string("pair.log_") + name, {3}, 0.2, 0.5);
+    tensor(std::string("pair.log_") + name, {pairs}, 0.2, 0.5);
   }
   tensor("pair.cutoff.log_steepness", {}, 0.7, 0);
   tensor("basis.cutoff.log_steepness", {}, 0.5, 0);
   tensor("basis.radial.log_decay", {3}, -0.5, 0.7);
-  tensor("basis.chi", {2, 2, 3}, 1, 0.5);
+  tensor("basis.chi", {z, z, 3}, 1, 0.5);
   tensor("bond_order.logit_eta", {7}, -1, 1);
   tensor("bond_order.projection", {7}, 0, 0.5);
   tensor("bond_order.log_sigma_excess", {}, -1, 0);
-  tensor("mixing.embedding", {2, 2, 2}, 0, 1);
+  tensor("mixing.embedding", {z, z, 2}, 0, 1);
   tensor("mixing.weights.0.full", {2, 3, 6, 7}, 0, 0.1);
   tensor("mixing.weights.1.radial", {2, 9, factored ? 2 : 8}, 0, 0.1);
   tensor("mixing.weights.1.angular", {factored ? 2 : 8, 33, 7}, 0, 0.1);
   if (two_ended) {
-    tensor("modulation.contexts.0.shortest", {2, 2}, 1.5, 0.2);
-    tensor("modulation.contexts.1.lengths.shortest", {2, 2}, 1.5, 0.2);
-    tensor("modulation.contexts.1.embedding", {2, 2, 2}, 0, 1);
+    tensor("modulation.contexts.0.shortest", {z, z}, 1.5, 0.2);
+    tensor("modulation.contexts.1.lengths.shortest", {z, z}, 1.5, 0.2);
+    tensor("modulation.contexts.1.embedding", {z, z, 2}, 0, 1);
     tensor("modulation.contexts.1.weights", {2, 3, 6}, 0, 0.5);
-    tensor("modulation.embedding", {2, 2, 3}, 0, 1);
-    tensor("modulation.to_shape", {3, 17, 3}, 0, 0.2);
-    tensor("modulation.to_gain", {3, 17, 7}, 0, 0.2);
-    tensor("modulation.to_shift", {3, 17, 7}, 0, 0.2);
+    tensor("modulation.embedding", {z, z, 3}, 0, 1);
+    tensor("modulation.to_shape", {3, inputs, 3}, 0, 0.2);
+    tensor("modulation.to_gain", {3, inputs, 7}, 0, 0.2);
+    tensor("modulation.to_shift", {3, inputs, 7}, 0, 0.2);
   }
+  if (mixed) tensor("modulation.contexts.2.values", {z, z, 3}, 0, 1);
   std::string derived = "{}";
   if (tabulated) {
     auto table = [&](const std::string& name, int copies, int columns, const std::string& radius) {
@@ -76,9 +80,10 @@ inline std::string sample_model(bool factored, bool tabulated, bool two_ended = 
   const std::string far_end =
       block("FarEnd", "'lengths':" + block("LengthGaussians", "'radius':3.8,'size':3") +
                           ",'channels':2,'lmax':2,'embedding_size':2,'dihedral':true");
-  const std::string modulation = block(
-      "Modulation", "'embedding_size':3,'contexts':[" +
-                        block("LengthGaussians", "'radius':4,'size':5") + "," + far_end + "]");
+  const std::string modulation =
+      block("Modulation", "'embedding_size':3,'contexts':[" +
+                              block("LengthGaussians", "'radius':4,'size':5") + "," + far_end +
+                              (mixed ? "," + block("PairVector", "'size':3") : "") + "]");
   const std::string architecture =
       (two_ended ? "{'modulation':" + modulation + "," : "{") +
       "'pair':" + block("MorseHead", "'cutoff':" + block("TanhCutoff", "'radius':3.5")) +
@@ -95,7 +100,9 @@ inline std::string sample_model(bool factored, bool tabulated, bool two_ended = 
       ",'bond_order':" +
       block("BondOrderHead", "'channels':7,'eta_max':5,'epsilon':0.01,'delta':1e-2") + "}";
   std::string header = R"({"__metadata__":{"format":"bobop","format_version":"1",)"
-                       R"("elements":"[\"C\",\"\u0053i\"]","architecture":")";
+                       R"("elements":"[\"C\",\"\u0053i\")";
+  for (int k = 2; k < z; ++k) header += R"(,\"X)" + std::to_string(k) + R"(\")";
+  header += R"(]","architecture":")";
   for (const char c : architecture + R"(","derived":")" + derived)
     header += c == '\'' ? std::string("\\\"") : std::string(1, c);
   header += "\"}" + entries + "}";

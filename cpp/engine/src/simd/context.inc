@@ -8,7 +8,7 @@ class Context {
   using Real = RealOf<X>;
 
   Context(const ModelData& model_data, const Weights<Real>& model_weights)
-      : model(model_data), weights(model_weights) {
+      : model(model_data), weights(model_weights), layout(*weights.layout) {
     if constexpr (is_dual<X>) gradient_.zeroed(weights.scalars.size());
   }
 
@@ -23,6 +23,7 @@ class Context {
 
   const ModelData& model;
   const Weights<Real>& weights;
+  const PairLayout& layout;
 
  private:
   Buffer<VectorOf<X>> gradient_;

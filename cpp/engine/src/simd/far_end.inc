@@ -1,4 +1,5 @@
-// The far end of a bond, in each of the three passes. bobop/blocks/modulation/far_end.py has the equations.
+// The far end of a bond, in each of the three passes. bobop/blocks/modulation/far_end.py has the
+// equations.
 //
 // An atom's moments are [component][channel], and sums over the components of a degree are
 // [degree][channel].
@@ -9,10 +10,10 @@ class FarEndStages {
   using Real = RealOf<X>;
   using V = VectorOf<X>;
 
-  FarEndStages(const ModelData& model, Mixing<X>& mixing, int tile_slots)
-      : far_(model.far_end),
+  FarEndStages(const Context<X>& context, Mixing<X>& mixing, int tile_slots)
+      : far_(context.model.far_end),
         mixing_(mixing),
-        gaussians_(far_.lengths),
+        gaussians_(far_.lengths, context.layout.far_lengths),
         angular_(far_.lmax),
         tile_slots_(tile_slots),
         channels_(far_.channels),
@@ -78,10 +79,9 @@ class FarEndStages {
           angular_.backward(slot.direction, d_y, slot.d_direction);
         }
       }
-      X* d_heights = d_heights_;
-      mixing_.backward(layer(tile), heights_, d_weights_, is_dual<X> ? nullptr : d_heights,
-                       tile.size);
-      if constexpr (!is_dual<X>) gaussians_.backward(slots, tile, heights_, d_heights);
+      mixing_.backward(family(), slots, tile, heights_, d_weights_, d_heights_, Write::assign,
+                       is_dual<X> ? 0 : far_.lengths.size);
+      if constexpr (!is_dual<X>) gaussians_.backward(slots, tile, heights_, d_heights_);
     });
   }
 
@@ -169,7 +169,7 @@ class FarEndStages {
   };
 
   static V* vectors(X* array) { return reinterpret_cast<V*>(array); }
-  int layer(Tile tile) const { return mixing_.layout.pair_layers[to_far_weights] + tile.pair; }
+  const Family& family() const { return mixing_.layers.pair_weights[to_far_weights]; }
 
   BOBOP_INLINE Envelope envelope_of(const Slot<X>& slot) const {
     const Real curvature = Real(-1 / (far_.lengths.radius * far_.lengths.radius));
@@ -179,9 +179,9 @@ class FarEndStages {
   }
 
   // Without the envelope.
-  void fill_weights(const Slots<X>& slots, Tile tile) {
+  void fill_weights(Slots<X>& slots, Tile tile) {
     gaussians_.forward(slots, tile, heights_);
-    mixing_.forward(layer(tile), heights_, weights_, tile.size, Write::assign);
+    mixing_.forward(family(), slots, tile, heights_, weights_, Write::assign);
   }
 
   // Calls visit(the number of components, the sum, its first moment, its first component).

@@ -21,13 +21,13 @@ class GroupKernel final : public Kernel {
         tabulated_(context_),
         pair_table_(context_, pair_table),
         mixing_(weights),
-        far_end_(model, mixing_, tile_slots_),
-        modulation_(model, mixing_, far_end_, tile_slots_),
+        far_end_(context_, mixing_, tile_slots_),
+        modulation_(context_, mixing_, far_end_, tile_slots_),
         bond_order_(context_, tile_slots_),
         zeta_(size_t(model.channels) * tile_slots_) {
     for (size_t k = 0; k < model.terms.size(); ++k) {
       const Term& term = model.terms[k];
-      const TermLayers& layers = mixing_.layout.terms[k];
+      const TermLayers& layers = mixing_.layers.terms[k];
       if (term.order == 3) {
         terms_.emplace_back(new ThreeBody<X>(model, term, mixing_, layers, tile_slots_));
       } else {
@@ -45,14 +45,19 @@ class GroupKernel final : public Kernel {
     slots_.load(pass, group);
     if (pass.stage == Stage::moments) return far_end_.write_moments(slots_, pass, group);
     if (slots_.count == 0) return;
-    if (pass.stage == Stage::energies) return run_energies(pass, group);
-    far_end_.moments_backward(slots_, pass, group);
-    if constexpr (!is_dual<X>) slots_.template store<Write::add>(pass.results);
+    if (pass.stage == Stage::energies) {
+      run_energies(pass, group);
+    } else {
+      far_end_.moments_backward(slots_, pass, group);
+      if constexpr (!is_dual<X>) slots_.template store<Write::add>(pass.results);
+    }
+    if constexpr (is_dual<X>) slots_.keep_pair_gradients();
   }
 
   void collect_gradient(Folded& total) override {
     if constexpr (is_dual<X>) {
       context_.collect_gradient(total.scalars);
+      slots_.collect_gradient(total);
       mixing_.collect_gradient(total);
       tabulated_.collect_gradient(total);
       pair_table_.collect_gradient(total);
@@ -73,9 +78,8 @@ class GroupKernel final : public Kernel {
                                                   ? 1
                                                   : *context_.scalars(model.pair_log_steepness));
     for (const Run& run : slots_.runs) {
-      const int pair = unordered_pair(slots_.centre_species, run.species);
       for (int s = run.begin; s < run.costly_end; s += tile_slots_) {
-        run_tile({run.pair, s, std::min(tile_slots_, run.costly_end - s)}, cutoff, pair);
+        run_tile({run.pair, s, std::min(tile_slots_, run.costly_end - s)}, cutoff);
       }
     }
     for (auto& term : terms_) term->finish(slots_);
@@ -86,7 +90,7 @@ class GroupKernel final : public Kernel {
     if constexpr (!is_dual<X>) slots_.template store<Write::assign>(pass.results);
   }
 
-  void run_tile(Tile tile, const Cutoff<X>& cutoff, int pair) {
+  void run_tile(Tile tile, const Cutoff<X>& cutoff) {
     X orders[max_tile_slots], d_orders[max_tile_slots];
     if (terms_.empty()) {
       for (X& order : orders) order = constant<X>(splat<VectorOf<X>>(1));
@@ -95,7 +99,7 @@ class GroupKernel final : public Kernel {
         terms_[k]->forward(slots_, tile, zeta_, k == 0 ? Write::assign : Write::add);
       }
       if (modulation_) {
-        modulation_.forward(tile, zeta_);
+        modulation_.forward(slots_, tile, zeta_);
         bond_order_.template forward<true>(zeta_, modulation_.shifts, tile.size, orders);
       } else {
         bond_order_.template forward<false>(zeta_, nullptr, tile.size, orders);
@@ -103,18 +107,17 @@ class GroupKernel final : public Kernel {
     }
     if (const Table& table = context_.model.tables[pair_table]) {
       for (int s = 0; s < tile.size; ++s) {
-        d_orders[s] =
-            tabulated_pair(pair_table_, tile.pair, table.radius, orders[s], slots_[tile.begin + s]);
+        d_orders[s] = tabulated_pair(pair_table_, table.radius, orders[s], slots_[tile.begin + s]);
       }
     } else {
       for (int s = 0; s < tile.size; ++s) {
-        d_orders[s] = morse(context_, cutoff, pair, orders[s], slots_[tile.begin + s]);
+        d_orders[s] = morse(context_, cutoff, orders[s], slots_[tile.begin + s]);
       }
     }
     if (terms_.empty()) return;
     if (modulation_) {
       bond_order_.template backward<true>(zeta_, modulation_.shifts, tile.size, d_orders);
-      modulation_.backward(tile, zeta_);
+      modulation_.backward(slots_, tile, zeta_);
     } else {
       bond_order_.template backward<false>(zeta_, nullptr, tile.size, d_orders);
     }

@@ -156,26 +156,27 @@ struct CoreTerm {
 };
 
 template <class X>
-CoreTerm<X> zbl_core(const zbl::Core& core, const Slot<X>& slot,
+CoreTerm<X> zbl_core(const VectorOf<X>* core, const Slot<X>& slot,
                      typename Cutoff<X>::Values& cutoff) {
   using Real = RealOf<X>;
   using V = VectorOf<X>;
-  const Real inverse_width = Real(1 / (core.outer - core.inner));
-  const X rising = at_least((slot.length - Real(core.outer)) * -inverse_width, V{});
+  const V inner = core[0], outer = core[1], strength = core[2], scale = core[3];
+  const V inverse_width = reciprocal(outer - inner);
+  const X rising = at_least((slot.length - outer) * -inverse_width, V{});
   const X t = -at_least(-rising, splat<V>(-1));
   const X share = t * t * t * (t * (t * Real(6) - Real(15)) + Real(10));
   const X hump = t * (t - Real(1));
-  const X kept = -share + Real(1), kept_by_length = hump * hump * (30 * inverse_width);
+  const X kept = -share + Real(1), kept_by_length = hump * hump * (inverse_width * Real(30));
   cutoff = {cutoff.value * kept, cutoff.by_length * kept + cutoff.value * kept_by_length,
             cutoff.by_steepness * kept};
   if constexpr (is_dual<X>) return {X{}, X{}};  // the core has no parameters
 
   X screening{}, slope{};
   for (int k = 0; k < 4; ++k) {
-    const double rate = zbl::rates[k] * core.scale;
-    const X term = exp2(slot.length * Real(-rate * log2e)) * Real(zbl::shares[k] * core.strength);
+    const V rate = scale * Real(zbl::rates[k]);
+    const X term = exp2(slot.length * (rate * Real(-log2e))) * (strength * Real(zbl::shares[k]));
     screening += term;
-    slope -= term * Real(rate);
+    slope -= term * rate;
   }
   const X nuclear = screening * slot.inverse_length;
   return {share * nuclear,
@@ -184,32 +185,30 @@ CoreTerm<X> zbl_core(const zbl::Core& core, const Slot<X>& slot,
 
 // Sets a bond's energy and its derivative by the length, and returns that by the bond order.
 template <class X>
-BOBOP_INLINE X morse(Context<X>& context, const Cutoff<X>& cutoff_function, int pair, X order,
+BOBOP_INLINE X morse(Context<X>& context, const Cutoff<X>& cutoff_function, X order,
                      Slot<X>& slot) {
   using Real = RealOf<X>;
   const ModelData& model = context.model;
-  const Real alpha = context.scalars(model.log_alpha)[pair];
-  const Real beta = context.scalars(model.log_beta)[pair];
-  const Real core = context.scalars(model.log_core)[pair];
-  const X stretch = slot.length - Real(model.reference_lengths[pair]);
-  const X bare =
-      exp2((stretch * -alpha + context.scalars(model.log_repulsion)[pair]) * Real(log2e));
-  const X pull =
-      exp2((stretch * -beta + context.scalars(model.log_attraction)[pair]) * Real(log2e));
+  const PairLayout& columns = context.layout;
+  const VectorOf<X>* row = slot.row;
+  const VectorOf<X> alpha = row[columns.alpha], beta = row[columns.beta], core = row[columns.core];
+  const X stretch = slot.length - row[columns.reference_length];
+  const X bare = exp2((stretch * -alpha + row[columns.log_repulsion]) * Real(log2e));
+  const X pull = exp2((stretch * -beta + row[columns.log_attraction]) * Real(log2e));
   const X by_core = bare * slot.inverse_length;
   const X repulsion = bare + by_core * core, attraction = order * pull;
   const X unscreened = repulsion - attraction;
   auto cutoff = cutoff_function(slot.length);
   if constexpr (!is_dual<X>) slot.order = cutoff.value > 0 ? order : X{};
   CoreTerm<X> nuclear{X{}, X{}};
-  if (!model.cores.empty()) nuclear = zbl_core(model.cores[pair], slot, cutoff);
+  if (!model.cores.empty()) nuclear = zbl_core(row + columns.zbl_core, slot, cutoff);
   const X scale = slot.d_energy * cutoff.value;
   if constexpr (is_dual<X>) {
-    context.add_gradient(model.log_repulsion + pair, scale * repulsion);
-    context.add_gradient(model.log_attraction + pair, -scale * attraction);
-    context.add_gradient(model.log_alpha + pair, -scale * repulsion * stretch);
-    context.add_gradient(model.log_beta + pair, scale * attraction * stretch);
-    context.add_gradient(model.log_core + pair, scale * by_core);
+    slot.add_gradient(columns.log_repulsion, scale * repulsion);
+    slot.add_gradient(columns.log_attraction, -scale * attraction);
+    slot.add_gradient(columns.alpha, -scale * repulsion * stretch);
+    slot.add_gradient(columns.beta, scale * attraction * stretch);
+    slot.add_gradient(columns.core, scale * by_core);
     context.add_gradient(model.pair_log_steepness,
                          slot.d_energy * unscreened * cutoff.by_steepness);
   } else {
@@ -222,8 +221,8 @@ BOBOP_INLINE X morse(Context<X>& context, const Cutoff<X>& cutoff_function, int 
 
 // Likewise for a head that is two tabulated functions: V = first + b * second.
 template <class X>
-X tabulated_pair(Lookup<X>& table, int pair, double radius, X order, Slot<X>& slot) {
-  const auto place = table.find(pair, slot.length, slot.inverse_length);
+X tabulated_pair(Lookup<X>& table, double radius, X order, Slot<X>& slot) {
+  const auto place = table.find(slot.pairs, slot.length, slot.inverse_length);
   X values[2];
   VectorOf<X> slopes[2];
   table.read(place, slot.length, values, slopes);

@@ -21,13 +21,14 @@ class Lookup {
     if constexpr (is_dual<X>) gradient_.zeroed(table_.size());
   }
 
-  BOBOP_INLINE Place find(int copy, X length, X inverse_length) const {
+  // `pairs` is null for a table that all pairs share.
+  BOBOP_INLINE Place find(const int* pairs, X length, X inverse_length) const {
     Place place;
     const V knots = log2(value_of(length)) * scale_ + shift_;
     place.rate = value_of(inverse_length) * Real(scale_ * log2e);
     for (int lane = 0; lane < lanes; ++lane) {
       Real argument = knots[lane];
-      place.at[lane] = table_.find(copy, argument);
+      place.at[lane] = table_.find(pairs ? pairs[lane] : 0, argument);
       place.argument[lane] = argument;
     }
     return place;

@@ -14,11 +14,14 @@ class Linear {
                    weights_.inputs, columns * parts, write);
   }
 
-  void backward(const X* in, const X* d_out, X* d_in, int columns, Write write,
+  int inputs() const { return weights_.inputs; }
+
+  // Gives the first `wanted` rows of d_in.
+  void backward(const X* in, const X* d_out, X* d_in, int wanted, int columns, Write write,
                 Buffer<V>& scratch) {
     if constexpr (is_dual<X>) add_gradient(in, d_out, columns, scratch);
-    if (!d_in) return;
-    scalar_product(vectors(d_in), weights_.backward.data(), vectors(d_out), weights_.inputs,
+    if (wanted == 0) return;
+    scalar_product(vectors(d_in), weights_.backward.data(), vectors(d_out), wanted,
                    weights_.outputs, columns * parts, write);
   }
 
@@ -71,34 +74,100 @@ class Linear {
   bool has_gradient_ = false;
 };
 
+// In the backward steps, `in` is read only in a fit.
 template <class X>
 class Mixing {
  public:
-  explicit Mixing(const Weights<RealOf<X>>& weights) : layout(*weights.layers) {
-    for (const auto& matrix : weights.matrices) layers_.emplace_back(new Linear<X>(matrix));
+  explicit Mixing(const Weights<RealOf<X>>& weights) : layers(*weights.layers) {
+    for (const auto& matrix : weights.matrices) linears_.emplace_back(new Linear<X>(matrix));
   }
 
   BOBOP_INLINE void forward(int layer, const X* in, X* out, int columns, Write write) const {
-    layers_[layer]->forward(in, out, columns, write);
+    linears_[layer]->forward(in, out, columns, write);
   }
 
-  // `in` is read only in a fit. `d_in` may be null.
-  BOBOP_INLINE void backward(int layer, const X* in, const X* d_out, X* d_in, int columns,
-                             Write write = Write::assign) {
-    layers_[layer]->backward(in, d_out, d_in, columns, write, scratch_);
+  BOBOP_INLINE void backward(int layer, const X* in, const X* d_out, X* d_in, int columns) {
+    Linear<X>& linear = *linears_[layer];
+    linear.backward(in, d_out, d_in, linear.inputs(), columns, Write::assign, scratch_);
+  }
+
+  BOBOP_INLINE void forward(const Family& family, Slots<X>& slots, Tile tile, const X* in, X* out,
+                            Write write) {
+    if (family.use.column >= 0) return forward_channels(family, slots, tile, in, out, write);
+    forward(family.first + tile.pair, in, out, tile.size, write);
+  }
+
+  // Gives the first `wanted` rows of d_in, or by default all.
+  BOBOP_INLINE void backward(const Family& family, Slots<X>& slots, Tile tile, const X* in,
+                             const X* d_out, X* d_in, Write write = Write::assign,
+                             int wanted = -1) {
+    Linear<X>& linear = *linears_[family.first + tile.pair];
+    if (wanted < 0) wanted = linear.inputs();
+    if (family.use.column >= 0) {
+      return backward_channels(family, slots, tile, in, d_out, d_in, write, wanted);
+    }
+    linear.backward(in, d_out, d_in, wanted, tile.size, write, scratch_);
   }
 
   void collect_gradient(Folded& total) {
-    for (size_t k = 0; k < layers_.size(); ++k) {
-      layers_[k]->collect_gradient(layout.all[k], total.matrices[layout.all[k].matrix]);
+    for (size_t k = 0; k < linears_.size(); ++k) {
+      linears_[k]->collect_gradient(layers.all[k], total.matrices[layers.all[k].matrix]);
     }
   }
 
-  const Layers& layout;
+  const Layers& layers;
 
  private:
-  std::vector<std::unique_ptr<Linear<X>>> layers_;
-  Buffer<VectorOf<X>> scratch_;
+  using V = VectorOf<X>;
+
+  const X* scaled(const Slots<X>& slots, Tile tile, int column, const X* in, ptrdiff_t rows) {
+    const ptrdiff_t size = tile.size;
+    X* out = scaled_.reserve(rows * size);
+    for (int s = 0; s < size; ++s) {
+      const V factor = slots[tile.begin + s].row[column];
+      for (ptrdiff_t at = s; at < rows * size; at += size) out[at] = in[at] * factor;
+    }
+    return out;
+  }
+
+  void forward_channels(const Family& family, Slots<X>& slots, Tile tile, const X* in, X* out,
+                        Write write) {
+    for (int c = 0; c < family.use.copies; ++c, write = Write::add) {
+      const Linear<X>& linear = *linears_[family.first + c];
+      const X* inputs = scaled(slots, tile, family.use.column + c, in, linear.inputs());
+      linear.forward(inputs, out, tile.size, write);
+    }
+  }
+
+  void backward_channels(const Family& family, Slots<X>& slots, Tile tile, const X* in,
+                         const X* d_out, X* d_in, Write write, int wanted) {
+    const ptrdiff_t size = tile.size;
+    for (int c = 0; c < family.use.copies; ++c, write = Write::add) {
+      Linear<X>& linear = *linears_[family.first + c];
+      const int column = family.use.column + c, rows = is_dual<X> ? linear.inputs() : wanted;
+      const X* inputs = is_dual<X> ? scaled(slots, tile, column, in, rows) : nullptr;
+      X* d_scaled = d_scaled_.reserve(rows * size);
+      linear.backward(inputs, d_out, d_scaled, rows, tile.size, Write::assign, scratch_);
+      for (int s = 0; s < size; ++s) {
+        Slot<X>& slot = slots[tile.begin + s];
+        const V factor = slot.row[column];
+        for (ptrdiff_t at = s; at < wanted * size; at += size) {
+          d_in[at] = write == Write::add ? d_in[at] + d_scaled[at] * factor : d_scaled[at] * factor;
+        }
+        if constexpr (is_dual<X>) {
+          X d_factor{};
+          for (ptrdiff_t at = s; at < rows * size; at += size) {
+            add_product(d_factor, d_scaled[at], in[at]);
+          }
+          slot.add_gradient(column, d_factor);
+        }
+      }
+    }
+  }
+
+  std::vector<std::unique_ptr<Linear<X>>> linears_;
+  Buffer<V> scratch_;
+  Buffer<X> scaled_, d_scaled_;  // an input times one channel of the embedding
 };
 
 // One body order, from the slots to its share of zeta[channel][slot of the tile].

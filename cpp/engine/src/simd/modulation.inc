@@ -5,19 +5,21 @@ class Modulation {
  public:
   using Real = RealOf<X>;
 
-  Modulation(const ModelData& model, Mixing<X>& mixing, FarEndStages<X>& far_end, int tile_slots)
-      : shifts(size_t(model.channels) * tile_slots),
+  Modulation(const Context<X>& context, Mixing<X>& mixing, FarEndStages<X>& far_end, int tile_slots)
+      : shifts(size_t(context.model.channels) * tile_slots),
         mixing_(mixing),
         far_end_(far_end),
-        gaussians_(model.lengths),
+        gaussians_(context.model.lengths, context.layout.lengths),
         tile_slots_(tile_slots),
-        lengths_(model.lengths.size),
-        inputs_(model.pair_weights[to_gain].inputs),
-        channels_(model.channels),
-        needs_d_context_(!is_dual<X> || model.far_end),
+        lengths_(context.model.lengths.size),
+        inputs_(context.model.pair_weights[to_gain].inputs),
+        channels_(context.model.channels),
+        vector_size_(context.model.pair_vector_size),
+        vector_column_(context.layout.pair_vector),
+        wanted_(wanted_inputs(context.model)),
         gains_(size_t(channels_) * tile_slots),
         gained_(size_t(channels_) * tile_slots),
-        d_shapes_(size_t(model.nmax) * tile_slots) {}
+        d_shapes_(size_t(context.model.nmax) * tile_slots) {}
 
   explicit operator bool() const { return lengths_ > 0; }
 
@@ -33,7 +35,13 @@ class Modulation {
       X *context = context_of(tile), *shapes = shapes_ + tile.begin * nmax;
       gaussians_.forward(slots, tile, context);
       if (far_end_) far_end_.forward(slots, pass, tile, context + lengths_ * tile.size);
-      mixing_.forward(layer(to_shape, tile), context, shapes, tile.size, Write::assign);
+      X* vectors = context + (inputs_ - vector_size_) * tile.size;
+      for (int s = 0; s < tile.size; ++s) {
+        const VectorOf<X>* row = slots[tile.begin + s].row + vector_column_;
+        for (ptrdiff_t k = 0; k < vector_size_; ++k)
+          vectors[k * tile.size + s] = constant<X>(row[k]);
+      }
+      mixing_.forward(family(to_shape), slots, tile, context, shapes, Write::assign);
       X *weight = slots.weight, *plain = plain_;
       for (ptrdiff_t s = 0, at = tile.begin * nmax; s < tile.size; ++s) {
         for (ptrdiff_t n = 0; n < nmax; ++n, ++at) {
@@ -44,10 +52,10 @@ class Modulation {
   }
 
   // Multiplies zeta by its gains, and fills `shifts`.
-  void forward(Tile tile, X* zeta) {
+  void forward(Slots<X>& slots, Tile tile, X* zeta) {
     X *gains = gains_, *gained = gained_;
-    mixing_.forward(layer(to_gain, tile), context_of(tile), gains, tile.size, Write::assign);
-    mixing_.forward(layer(to_shift, tile), context_of(tile), shifts, tile.size, Write::assign);
+    mixing_.forward(family(to_gain), slots, tile, context_of(tile), gains, Write::assign);
+    mixing_.forward(family(to_shift), slots, tile, context_of(tile), shifts, Write::assign);
     interleaved<X>(channels_ * tile.size, [&](auto count, ptrdiff_t at) BOBOP_INLINE_LAMBDA {
       constexpr int N = decltype(count)::value;
       X factors[N];
@@ -61,14 +69,14 @@ class Modulation {
   }
 
   // `shifts` now holds the derivatives by them. d_zeta goes back to before the gains.
-  void backward(Tile tile, X* d_zeta) {
+  void backward(Slots<X>& slots, Tile tile, X* d_zeta) {
     X *gains = gains_, *gained = gained_;
     for (ptrdiff_t at = 0; at < channels_ * tile.size; ++at) {
       gained[at] = gained[at] * d_zeta[at];
       d_zeta[at] = d_zeta[at] * gains[at];
     }
-    pull_back(to_gain, tile, gained, Write::assign);
-    pull_back(to_shift, tile, shifts, Write::add);
+    pull_back(to_gain, slots, tile, gained, Write::assign);
+    pull_back(to_shift, slots, tile, shifts, Write::add);
   }
 
   // Leaves the weights, and the derivatives by them, as they would be without their shapes.
@@ -83,11 +91,18 @@ class Modulation {
           add_product(d_weight[at], d_weight[at], shapes[n * tile.size + s]);
         }
       }
-      pull_back(to_shape, tile, d_shapes, costly ? Write::add : Write::assign);
+      pull_back(to_shape, slots, tile, d_shapes, costly ? Write::add : Write::assign);
       const X *context = context_of(tile), *d_context = d_context_ + tile.begin * inputs_;
       if constexpr (!is_dual<X>) gaussians_.backward(slots, tile, context, d_context);
       const ptrdiff_t rest = lengths_ * tile.size;
       if (far_end_) far_end_.backward(slots, pass, tile, context + rest, d_context + rest);
+      if constexpr (is_dual<X>) {
+        const X* d_vectors = d_context + (inputs_ - vector_size_) * tile.size;
+        for (int at = 0; at < vector_size_ * tile.size; ++at) {
+          slots[tile.begin + at % tile.size].add_gradient(vector_column_ + at / tile.size,
+                                                          d_vectors[at]);
+        }
+      }
     });
     if (far_end_) far_end_.finish(pass, group);
   }
@@ -95,23 +110,29 @@ class Modulation {
   Buffer<X> shifts;  // [channel][slot of the tile]
 
  private:
-  int layer(PairWeightKind kind, Tile tile) const {
-    return mixing_.layout.pair_layers[kind] + tile.pair;
+  // Those whose derivatives are needed: forces come from no pair vector, and the Gaussians have no
+  // parameters.
+  static int wanted_inputs(const ModelData& model) {
+    const int inputs = model.pair_weights[to_gain].inputs;
+    if (!is_dual<X>) return inputs - model.pair_vector_size;
+    return inputs > model.lengths.size ? inputs : 0;
   }
+
+  const Family& family(PairWeightKind kind) const { return mixing_.layers.pair_weights[kind]; }
 
   X* context_of(Tile tile) const { return context_ + tile.begin * inputs_; }
 
-  void pull_back(PairWeightKind kind, Tile tile, const X* d_out, Write write) {
-    X* d_context = needs_d_context_ ? d_context_ + tile.begin * inputs_ : nullptr;
-    mixing_.backward(layer(kind, tile), context_of(tile), d_out, d_context, tile.size, write);
+  void pull_back(PairWeightKind kind, Slots<X>& slots, Tile tile, const X* d_out, Write write) {
+    X* d_context = d_context_ + tile.begin * inputs_;
+    mixing_.backward(family(kind), slots, tile, context_of(tile), d_out, d_context, write, wanted_);
   }
 
   Mixing<X>& mixing_;
   FarEndStages<X>& far_end_;
   const LengthGaussians<X> gaussians_;
   const int tile_slots_;
-  const ptrdiff_t lengths_, inputs_, channels_;
-  const bool needs_d_context_;
+  const ptrdiff_t lengths_, inputs_, channels_, vector_size_, vector_column_;
+  const int wanted_;
   Buffer<X> gains_, gained_;       // [channel][slot of the tile]
   Buffer<X> d_shapes_;             // [n][slot of the tile]
   Buffer<X> context_, d_context_;  // [tile][input][slot of the tile]

@@ -106,14 +106,14 @@ class HigherOrder final : public BodyOrder<X> {
 
   void forward(Slots<X>& slots, Tile tile, X* zeta, Write write) override {
     for (int s = 0; s < tile.size; ++s) fill_moments(slots, tile.begin + s, moments_of(s));
-    const size_t count = sequence_.size();
     for (const int k : sequence_) {
       products_->forward(k, moments_, values_, tile.size);
-      const int layer = layers_.first[tile.pair * count + k];
+      const Family& family = layers_.first[k];
       if (rank_ > 0) {
-        mixing_.forward(layer, values_, hidden_ + k * rank_ * tile.size, tile.size, Write::assign);
+        mixing_.forward(family, slots, tile, values_, hidden_ + k * rank_ * tile.size,
+                        Write::assign);
       } else {
-        mixing_.forward(layer, values_, zeta, tile.size, k == 0 ? write : Write::add);
+        mixing_.forward(family, slots, tile, values_, zeta, k == 0 ? write : Write::add);
       }
     }
     if (rank_ > 0) mixing_.forward(layers_.second, hidden_, zeta, tile.size, write);
@@ -124,11 +124,10 @@ class HigherOrder final : public BodyOrder<X> {
     if (rank_ > 0) mixing_.backward(layers_.second, hidden_, d_zeta, d_hidden, tile.size);
     const ptrdiff_t slot_size = nmax_ * moment_count_;
     X* d_moments = d_moments_.zeroed(tile.size * slot_size);
-    const size_t count = sequence_.size();
     for (const int k : sequence_) {
       if constexpr (is_dual<X>) products_->forward(k, moments_, values_, tile.size);
       const X* d_out = rank_ > 0 ? d_hidden + k * rank_ * tile.size : d_zeta;
-      mixing_.backward(layers_.first[tile.pair * count + k], values_, d_out, d_values_, tile.size);
+      mixing_.backward(layers_.first[k], slots, tile, values_, d_out, d_values_);
       products_->backward(k, moments_, d_values_, d_moments, tile.size);
     }
     for (int s = 0; s < tile.size; ++s) {

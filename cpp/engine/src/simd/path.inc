@@ -46,6 +46,7 @@ using std::size_t;
 #include "product.inc"
 #include "context.inc"
 #include "lookup.inc"
+#include "pair_rows.inc"
 #include "slots.inc"
 #include "radial.inc"
 #include "mixing.inc"

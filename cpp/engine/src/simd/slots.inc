@@ -11,9 +11,15 @@ struct Slot {
   typename Cutoff<X>::Values cutoff;
   VectorOf<X> energy, order;
   int bond[lane_count<X>];  // -1 in an idle lane
+  int pairs[lane_count<X>];
+  const VectorOf<X>* row;  // of each lane's pair, by the columns of PairLayout
+  VectorOf<X>* d_row;
+
+  BOBOP_INLINE void add_gradient(ptrdiff_t column, X adjoint) { d_row[column] += adjoint.tangent; }
 };
 
-// The slots for one species of neighbour. Those from `costly_end` on have no bond energy.
+// The slots for one species of neighbour, or all of them if the lanes are mixed. Those from
+// `costly_end` on have no bond energy.
 struct Run {
   int species, pair, begin, costly_end, end;
 };
@@ -28,6 +34,8 @@ class Slots {
       : nmax(context.model.nmax),
         tabulated(context.model.tables[neighbour_table]),
         context_(context),
+        mixed_(context.layout.mixed),
+        rows_(context),
         next_(2 * context.model.species_count()) {}
 
   BOBOP_INLINE Slot<X>& operator[](int s) const { return slots_[s]; }
@@ -42,7 +50,15 @@ class Slots {
       slots[s].d_energy = constant<X>(splat<V>(1));
       std::memset(slots[s].bond, -1, sizeof slots[s].bond);
     }
-    for (int lane = 0; lane < group.size; ++lane) load_lane(pass, group.centres[lane], lane);
+    for (const Run& run : runs) {
+      for (int s = run.begin; s < run.end; ++s)
+        std::fill_n(slots[s].pairs, lane_count<X>, run.pair);
+    }
+    for (int lane = 0; lane < group.size; ++lane) {
+      const int centre = group.centres[lane];
+      mixed_ ? load_lane<true>(pass, centre, lane) : load_lane<false>(pass, centre, lane);
+    }
+    read_pair_rows(pass.stage == Stage::energies ? energy_rows : moment_rows);
     for (int s = 0; s < count; ++s) {
       Slot<X>& slot = slots[s];
       X* u = slot.direction;
@@ -56,6 +72,14 @@ class Slots {
       slot.energy = slot.order = V{};
     }
   }
+
+  void keep_pair_gradients() {
+    const int sets = mixed_ ? count : static_cast<int>(runs.size());
+    for (int k = 0; k < sets; ++k)
+      rows_.keep_gradients(k, slots_[mixed_ ? k : runs[k].begin].pairs);
+  }
+
+  void collect_gradient(Folded& total) { rows_.collect_gradient(total.pair_rows); }
 
   void reserve_radial() {
     const size_t size = size_t(count) * nmax;
@@ -92,7 +116,7 @@ class Slots {
 
   const int nmax;
   const bool tabulated;  // the radial functions
-  int count = 0, centre_species = 0;
+  int count = 0;
   std::vector<Run> runs;
   // Each [slot][n]. weight is f chi R_n, and growth is the bond's own factor. d_growth is by the
   // logarithm of that, which is cheaper, unless it comes from a table and so may be zero.
@@ -100,8 +124,8 @@ class Slots {
 
  private:
   void plan_runs(const Pass& pass, Group group) {
-    const int species_count = context_.model.species_count();
-    centre_species = pass.bonds.centre_species[group.centres[0]];
+    const int species_count = mixed_ ? 1 : context_.model.species_count();
+    const int centre_species = mixed_ ? 0 : pass.bonds.centre_species[group.centres[0]];
     runs.clear();
     count = 0;
     for (int species = 0; species < species_count; ++species) {
@@ -118,7 +142,21 @@ class Slots {
     }
   }
 
+  void read_pair_rows(RowKind kind) {
+    rows_.begin(kind, mixed_ ? count : runs.size());
+    for (size_t k = 0; k < runs.size(); ++k) {
+      if (!mixed_) rows_.read_one(k, runs[k].pair);
+      for (int s = runs[k].begin; s < runs[k].end; ++s) {
+        if (mixed_) rows_.read_each(s, slots_[s].pairs);
+        slots_[s].row = rows_.values(mixed_ ? s : k);
+        slots_[s].d_row = rows_.gradients(mixed_ ? s : k);
+      }
+    }
+  }
+
+  template <bool Mixed>
   void load_lane(const Pass& pass, int centre, int lane) {
+    const int first_pair = pass.bonds.centre_species[centre] * context_.model.species_count();
     const int* counts = pass.groups->class_counts(centre);
     int* next = next_.data();
     for (const Run& run : runs) {
@@ -133,6 +171,7 @@ class Slots {
       if (bond_class == Groups::out_of_reach) continue;
       Slot<X>& slot = slots[next[bond_class]++];
       slot.bond[lane] = int(bond);
+      if constexpr (Mixed) slot.pairs[lane] = first_pair + pass.bonds.neighbour_species[bond];
       for (int a = 0; a < 3; ++a) {
         Real* lanes = reinterpret_cast<Real*>(&slot.direction[a]);
         lanes[lane] = Real(vectors[3 * bond + a]);
@@ -145,6 +184,8 @@ class Slots {
   }
 
   Context<X>& context_;
+  const bool mixed_;
+  LaneRows<X> rows_;
   Buffer<Slot<X>> slots_;
   std::vector<int> next_;  // the next free slot for each class of bond
 };

@@ -41,11 +41,11 @@ class ThreeBody final : public BodyOrder<X> {
       tabulated_ ? forward_degree<0, true>(y, weight, growth, s, tile.size)
                  : forward_degree<0, false>(y, weight, growth, s, tile.size);
     }
-    mixing_.forward(layers_.first[tile.pair], features_, zeta, tile.size, write);
+    mixing_.forward(layers_.first[0], slots, tile, features_, zeta, write);
   }
 
   void backward(Slots<X>& slots, Tile tile, const X* d_zeta) override {
-    mixing_.backward(layers_.first[tile.pair], features_, d_zeta, d_features_, tile.size);
+    mixing_.backward(layers_.first[0], slots, tile, features_, d_zeta, d_features_);
     (this->*features_backward_)(slots, tile);
   }
 

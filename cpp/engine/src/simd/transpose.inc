@@ -29,7 +29,7 @@ BOBOP_INLINE void transpose(V* square) {
 
 // Both of these go on to a whole number of vectors, so rows and columns need that much room.
 template <class V>
-void read_rows(RealOf<V>* const* rows, V* columns, ptrdiff_t count) {
+void read_rows(const RealOf<V>* const* rows, V* columns, ptrdiff_t count) {
   constexpr int N = lane_count<V>;
   for (ptrdiff_t first = 0; first < count; first += N) {
     V square[N];
