@@ -237,6 +237,7 @@ void PairBobop::compute(int eflag, int vflag) {
 
   bobop::Results results;
   results.unit = energy_unit_;
+  results.wants_virial = vflag_either;
   results.forces = atom_count ? atom->f[0] : nullptr;
   if (eflag_atom) results.energies = eatom;
   if (vflag_atom || cvflag_atom) {

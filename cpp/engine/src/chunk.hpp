@@ -76,31 +76,28 @@ class Chunk {
   // `isolated_energies` is null for a pass that gives only forces.
   void scatter(const double* isolated_energies, Results& results) const {
     const double unit = results.unit;
+    const double *gradients = gradients_.data(), *energies = energies_.data();
+    const int* neighbours = neighbours_.data();
+    double* forces = results.forces;
     for (size_t k = 0; k < centres_.size(); ++k) {
-      double energy = 0, force[3] = {}, virial[9] = {};
-      for (size_t bond = first_bond_[k]; bond < size_t(first_bond_[k + 1]); ++bond) {
-        const double* v = &vectors_[3 * bond];
-        const double* by_vector = &gradients_[3 * bond];
+      double energy = 0, force[3] = {};
+      for (size_t bond = first_bond_[k], end = first_bond_[k + 1]; bond < end; ++bond) {
+        const double* by_vector = gradients + 3 * bond;
         const double g[3] = {unit * by_vector[0], unit * by_vector[1], unit * by_vector[2]};
-        const size_t j = neighbours_[bond];
-        energy += energies_[bond];
-        for (int a = 0; a < 3; ++a) {
-          for (int b = 0; b < 3; ++b) virial[3 * a + b] -= v[a] * g[b];
-        }
+        energy += energies[bond];
         for (int a = 0; a < 3; ++a) {
           force[a] += g[a];
-          results.forces[3 * j + a] -= g[a];
+          forces[3 * size_t(neighbours[bond]) + a] -= g[a];
         }
-        if (!results.atom_virials) continue;
-        for (int ab = 0; ab < 9; ++ab) results.atom_virials[9 * j + ab] -= v[ab / 3] * g[ab % 3];
       }
       const size_t i = centres_[k];
       energy = isolated_energies ? unit * (energy + isolated_energies[centre_species_[k]]) : 0;
       results.energy += energy;
       if (results.energies) results.energies[i] += energy;
-      for (int a = 0; a < 3; ++a) results.forces[3 * i + a] += force[a];
-      for (int ab = 0; ab < 9; ++ab) results.virial[ab] += virial[ab];
+      for (int a = 0; a < 3; ++a) forces[3 * i + a] += force[a];
     }
+    if (results.wants_virial) add_virial(results);
+    if (results.atom_virials) add_atom_virials(results);
   }
 
   // The gradients are those of other atoms' energies, each weighted by one component of the way
@@ -120,6 +117,27 @@ class Chunk {
   Rows moments, d_moments;
 
  private:
+  // One centre at a time, so that the sum does not depend on where the chunks end.
+  void add_virial(Results& results) const {
+    for (size_t k = 0; k < centres_.size(); ++k) {
+      double sums[9] = {};
+      for (size_t at = 3 * size_t(first_bond_[k]); at < 3 * size_t(first_bond_[k + 1]); at += 3) {
+        for (int a = 0; a < 3; ++a) {
+          for (int b = 0; b < 3; ++b) sums[3 * a + b] += vectors_[at + a] * gradients_[at + b];
+        }
+      }
+      for (int ab = 0; ab < 9; ++ab) results.virial[ab] -= results.unit * sums[ab];
+    }
+  }
+
+  void add_atom_virials(Results& results) const {
+    for (size_t bond = 0; bond < size_t(first_bond_.back()); ++bond) {
+      const double *v = &vectors_[3 * bond], *g = &gradients_[3 * bond];
+      double* own = results.atom_virials + 9 * size_t(neighbours_[bond]);
+      for (int ab = 0; ab < 9; ++ab) own[ab] -= results.unit * v[ab / 3] * g[ab % 3];
+    }
+  }
+
   Bonds bonds() const {
     return {static_cast<int>(centres_.size()), centre_species_.data(), first_bond_.data(),
             neighbour_species_.data(),         vectors_.data(),        far_rows_.data()};

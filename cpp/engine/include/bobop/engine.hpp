@@ -92,6 +92,7 @@ struct Results {
   double* atom_virials = nullptr;
   double unit = 1;           // every result above is multiplied by this
   double* grades = nullptr;  // [atoms], optional; these are set, and need Model::has_grade()
+  bool wants_virial = true;  // dynamics at a fixed volume needs it only for output
 };
 
 // Energies and forces for a caller that keeps its own neighbour list.
