@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -115,18 +115,27 @@ class Dimers:
         listed = list(self.assumed)
         self.groups = [listed[k : k + PAIRS_AT_ONCE] for k in range(0, len(listed), PAIRS_AT_ONCE)]
         self._batches: dict[int, Batch] = {}
+        self._templates = {
+            length < cutoff: unlabelled(Atoms("H2", [[0, 0, 0], [length, 0, 0]]), ["H"], cutoff)
+            for length in (cutoff / 2, 2 * cutoff)
+        }
 
     def batch(self, group: int) -> Batch:
         if group not in self._batches:
-            dimers = (
-                Atoms(pair, [[0, 0, 0], [share * self.assumed[pair].length, 0, 0]])
+            dimers = [
+                (pair, share * self.assumed[pair].length)
                 for pair in self.groups[group]
                 for share in LEAST
-            )
-            self._batches[group] = Batch.join(
-                [unlabelled(a, self._elements, self._cutoff) for a in dimers]
-            )
+            ]
+            self._batches[group] = Batch.join([self._dimer(*dimer) for dimer in dimers])
         return self._batches[group]
+
+    def _dimer(self, numbers: tuple[int, int], length: float) -> Batch:
+        """From a template, since many elements have too many dimers to search each for its bond."""
+        template = self._templates[bool(length < self._cutoff)]
+        species = [self._elements.index(chemical_symbols[z]) for z in numbers]
+        vectors = length * np.sign(template.vectors)
+        return replace(template, species=np.array(species, np.int32), vectors=vectors)
 
     def misses(self, group: int, energies: Array) -> tuple[Array, Array]:
         """How far each energy is above its limits, or below them, and the scale of that."""
