@@ -1,17 +1,19 @@
 """Each atom's neighbourhood, expanded in a radial and an angular basis."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
 
 from bobop.blocks._arguments import element_count
-from bobop.blocks.hooks import NewElements, per_pair
+from bobop.blocks.hooks import NewElements, of_kept, per_pair
 from bobop.blocks.protocols import AngularBasis, Cutoff, RadialBasis
 from bobop.graph import Graph
 from bobop.registry import register
 from bobop.support.segments import segment_sum
 
+CHI_SCALE = 1.0
 CHI_NOISE = 0.3  # lets a neighbour of a new element be told from the one that it is modelled on
 
 
@@ -92,6 +94,12 @@ class AtomBasis(nn.Module):
             centre=graph.centre,
             angular=self.angular,
         )
+
+    def pair_tensors(self) -> dict[str, tuple[float | None, float]]:
+        return {"chi": (1.0, CHI_SCALE)}
+
+    def keep_elements(self, kept: Sequence[int]) -> None:
+        self.n_elements, self.chi = len(kept), of_kept(self.chi, kept)
 
     def add_elements(self, elements: NewElements) -> None:
         chi, is_new = per_pair(self.chi, elements)

@@ -8,8 +8,13 @@ from opt_einsum import contract
 from torch import Tensor, nn
 
 from bobop.blocks._arguments import element_count, weight_shape, whole
-from bobop.blocks.hooks import FitData, NewElements
-from bobop.blocks.hooks.pair_weights import grown_embedding, starting_embedding, with_mixtures
+from bobop.blocks.hooks import FitData, NewElements, of_kept
+from bobop.blocks.hooks.pair_weights import (
+    grown_embedding,
+    shared_embedding,
+    starting_embedding,
+    with_mixtures,
+)
 from bobop.blocks.hooks.whitening import Whitening, feature_bases, stacked, transform
 from bobop.errors import InputError
 from bobop.registry import register
@@ -138,6 +143,12 @@ class ZetaMixing(nn.Module):
             factors = list(weights.parameters())
             for factor in factors if size > 0 else ():
                 factor.mul_((STARTING_ZETA / size) ** (1 / len(factors)))
+
+    def pair_tensors(self) -> dict[str, Any]:
+        return shared_embedding(self.embedding)
+
+    def keep_elements(self, kept: Sequence[int]) -> None:
+        self.n_elements, self.embedding = len(kept), of_kept(self.embedding, kept)
 
     def add_elements(self, elements: NewElements) -> None:
         self.embedding, rows = grown_embedding(self.embedding, elements)

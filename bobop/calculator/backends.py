@@ -78,10 +78,11 @@ class TorchBackend:
     def __init__(self, model: "BOBOP | ModelFile", dtype: str, threads: int | None) -> None:
         import torch
 
-        from bobop.model import restore
+        from bobop.model import restore, sharing
 
         with torch_threads(threads):
             self._model = restore(model) if isinstance(model, ModelFile) else copy.deepcopy(model)
+            sharing.unshare(self._model)
             self._model.to(getattr(torch, dtype)).eval().requires_grad_(False)
         self._threads = threads
         self.elements = self._model.elements

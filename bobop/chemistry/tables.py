@@ -60,6 +60,10 @@ def diatomics() -> dict[tuple[int, int], tuple[float, float | None]]:
     }
 
 
+def period(number: int) -> int:
+    return sum(end < number for end in _PERIOD_ENDS)
+
+
 def group(number: int) -> int:
     """In the periodic table, from 1 to 18. Lanthanides and actinides count as group 3."""
     start = max(end for end in _PERIOD_ENDS if end < number)

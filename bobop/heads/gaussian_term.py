@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from bobop.blocks import Cutoff, NewElements
 from bobop.blocks._arguments import MAX_RADIAL, above, element_count, whole
-from bobop.blocks.hooks import hook, per_pair
+from bobop.blocks.hooks import hook, of_kept, per_pair
 from bobop.registry import register
 
 
@@ -64,6 +64,9 @@ class GaussianTerm(nn.Module):
         )
         low, high = cutoff_bounds(edges)
         return least * torch.where(least > 0, low, high)
+
+    def keep_elements(self, kept: Sequence[int]) -> None:
+        self.n_elements, self.heights = len(kept), of_kept(self.heights, kept)
 
     def add_elements(self, elements: NewElements) -> None:
         self.heights = nn.Parameter(per_pair(self.heights, elements)[0])

@@ -1,6 +1,7 @@
 """The energy of a bond, given its length and its bond order."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +14,14 @@ from bobop.registry import register
 CORE = 0.3  # of a pair's bond length
 DEPTH_PER_FORCE_LENGTH = 0.25
 STEEPEST = 20.0  # α times the bond length; Lennard-Jones's repulsion has 12
+# How much each parameter differs between pairs of elements.
+SCALES = {
+    "log_repulsion": 1.0,
+    "log_attraction": 1.0,
+    "log_alpha": 0.3,
+    "log_beta": 0.3,
+    "log_core": 0.3,
+}
 
 
 @register("bobop.MorseHead")
@@ -112,14 +121,21 @@ class MorseHead(nn.Module):
     def bond_length(self, species: Tensor) -> float:
         return self.reference_length[self._pair_index(species[None])].item()
 
+    def pair_tensors(self) -> dict[str, tuple[float | None, float]]:
+        return {name: (None, scale) for name, scale in SCALES.items()}
+
+    def keep_elements(self, kept: Sequence[int]) -> None:
+        self.n_elements = len(kept)
+        sources = self._pair_index(torch.tensor(kept)[torch.tril_indices(len(kept), len(kept)).T])
+        self.reference_length = self.reference_length[sources]
+        for name in SCALES:
+            setattr(self, name, nn.Parameter(getattr(self, name)[sources]))
+
     def add_elements(self, elements: NewElements) -> None:
         """A new pair starts as the pair that it is like, stretched to its own length."""
-        self.n_elements, first = len(elements.likes), len(self.log_alpha)
+        first = len(self.log_alpha)
+        MorseHead.keep_elements(self, elements.likes)
         pairs = torch.tril_indices(self.n_elements, self.n_elements).T
-        sources = self._pair_index(torch.tensor(elements.likes)[pairs])
-        self.reference_length = self.reference_length[sources]
-        for name in ("log_repulsion", "log_attraction", "log_alpha", "log_beta", "log_core"):
-            setattr(self, name, nn.Parameter(getattr(self, name)[sources]))
         stretch = elements.bond_lengths[pairs[first:].unbind(dim=1)].to(self.log_alpha)
         stretch /= self.reference_length[first:]
         self.reference_length[first:] *= stretch

@@ -67,6 +67,10 @@ class MorseZBLHead(MorseHead):
         blended = edges[:-1] < self.outer * self.bond_length(species)
         return torch.where(blended, least.clamp(max=1e-9), least)
 
+    def keep_elements(self, kept: Sequence[int]) -> None:
+        super().keep_elements(kept)
+        self.numbers = [self.numbers[k] for k in kept]
+
     def add_elements(self, elements: NewElements) -> None:
         super().add_elements(elements)
         self.numbers = list(elements.numbers)

@@ -8,6 +8,8 @@ from typing import Any
 
 from bobop.errors import InputError, unknown_name
 
+MANY_ELEMENTS = 5
+
 
 @dataclass(frozen=True)
 class Architecture:
@@ -34,6 +36,7 @@ class Architecture:
     far_lmax: int = 2
     far_cutoff: float | None = None  # None: the same as `cutoff`
     dihedral: bool = False
+    element_vectors: bool | None = False  # None: with MANY_ELEMENTS or more
 
     def __post_init__(self) -> None:
         """Only the kinds of the values; the blocks check their ranges."""
@@ -44,6 +47,7 @@ class Architecture:
             ("cutoff", Real, "a number"),
             ("pair_cutoff far_cutoff", Real | None, "a number"),
             ("self_interaction_correction distinct_neighbours dihedral", bool, "true or false"),
+            ("element_vectors", bool | None, "true or false"),
             ("radial angular pair", str | Callable, "a name or a block"),
             ("terms", list | tuple, "a list of blocks"),
             ("bond_order", str | Callable | None, "a name or a block"),
@@ -54,12 +58,19 @@ class Architecture:
         if not all(map(callable, self.terms)):
             raise InputError(f"terms must be a list of blocks; got {self.terms!r}")
 
+    def shares_between(self, n_elements: int) -> bool:
+        """Whether a model of that many elements has element vectors."""
+        if self.element_vectors is None:  # a pair head that comes ready-made keeps its parameters
+            return n_elements >= MANY_ELEMENTS and isinstance(self.pair, str)
+        return self.element_vectors
 
+
+_GENERAL = Architecture(3, 6, 8, None, None, 32, 5.0, element_vectors=None)
 PRESETS = {
-    "default": Architecture(3, 6, 8, None, None, 32, 5.0, length_functions=6, far_channels=4),
-    "fast": Architecture(3, 4, 6, None, None, 16, 4.8, length_functions=5),
-    "accurate": Architecture(
-        3, 6, 8, None, None, 32, 5.0, length_functions=8, far_channels=6, far_lmax=3, dihedral=True
+    "default": dataclasses.replace(_GENERAL, length_functions=6, far_channels=4),
+    "fast": dataclasses.replace(_GENERAL, lmax=4, nmax=6, pmax=16, cutoff=4.8, length_functions=5),
+    "accurate": dataclasses.replace(
+        _GENERAL, length_functions=8, far_channels=6, far_lmax=3, dihedral=True
     ),
     "methane-3b": Architecture(3, 6, 12, 4, 48, 1024, 6.5),
     "methane-4b": Architecture(4, 4, 6, 4, (84, 128), 128, 6.5),

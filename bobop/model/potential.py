@@ -11,18 +11,21 @@ from ase.data import chemical_symbols
 from torch import Tensor, nn
 
 from bobop import registry
-from bobop.blocks import AtomBasis, Mixing, Modulation, Symmetrizer
+from bobop.blocks import AtomBasis, ElementVectors, Mixing, Modulation, Symmetrizer
 from bobop.blocks.hooks import hook
 from bobop.errors import InputError
 from bobop.files import PathLike
 from bobop.graph import Graph
 from bobop.heads import BondOrder, PairEnergy, PairTerm
+from bobop.model import sharing
+from bobop.model.architecture import architecture
 from bobop.model.bounds import bounds_of
 from bobop.model.prediction import Prediction, assemble
 from bobop.model.tables import with_tables
 from bobop.storage.file import GRADE, TABLES, ModelFile
 
 _PARTS = ("pair", "basis", "symmetrizers", "mixing", "bond_order")
+_OPTIONAL_PARTS = ("terms", "modulation", "element_vectors")
 
 
 class BOBOP(nn.Module):
@@ -42,6 +45,8 @@ class BOBOP(nn.Module):
         modulation: adjusts the neighbours' weights, ζ and v for each bond.
 
     Attributes:
+        element_vectors: None, or the block that gives the others their numbers for each pair of
+            elements; see `share_between_elements`.
         isolated_energies: ε for each element, a float64 array whatever the working precision.
         provenance: how the model was made; saved with it as JSON.
 
@@ -73,6 +78,7 @@ class BOBOP(nn.Module):
         self.bond_order = bond_order
         self.terms: Any = nn.ModuleList(cast(Sequence[nn.Module], terms))
         self.modulation = modulation
+        self.element_vectors: ElementVectors | None = None
         self.isolated_energies = np.zeros(len(self.elements))
         self.provenance: dict[str, Any] = {}
         self._grade: dict[str, Any] = {}  # the tensors of the extrapolation grade
@@ -82,11 +88,18 @@ class BOBOP(nn.Module):
         super().__setstate__({"_grade": {}} | state)
         if "terms" not in self._modules:  # older pickles lack them
             self.terms = nn.ModuleList()
-        if not hasattr(self, "modulation"):
-            self.modulation = None
+        for name in ("element_vectors", "modulation"):
+            if not hasattr(self, name):
+                setattr(self, name, None)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        """A modulation goes with the basis or the mixing that it was sized for."""
+        """A modulation goes with the basis or the mixing that it was sized for.
+
+        Element vectors go with any block that they serve, and the rest keep their numbers.
+        """
+        vectors = getattr(self, "element_vectors", None)
+        if vectors is not None and any(own.startswith(f"{name}.") for own in vectors.tensors):
+            sharing.unshare(self)
         super().__setattr__(name, value)
         if name in ("basis", "mixing") and not self._modulation_fits():
             self.modulation = None
@@ -137,6 +150,8 @@ class BOBOP(nn.Module):
         symbols = check_elements(elements)
         model = cls(symbols, **preset_parts(name, len(symbols), changes))
         model.provenance["preset"] = name
+        if architecture(name, changes).shares_between(len(symbols)):
+            sharing.share_between_elements(model)
         return model
 
     @property
@@ -182,7 +197,7 @@ class BOBOP(nn.Module):
         """With the derivative of the energy by each bond's vector."""
         graph = structures.to(self._working_tensor())
         differentiable = self.training and torch.is_grad_enabled()
-        with torch.enable_grad():
+        with sharing.followed(self), torch.enable_grad():
             if not graph.vectors.requires_grad:
                 graph = dataclasses.replace(graph, vectors=graph.vectors.detach().requires_grad_())
             lengths, bond_species = graph.lengths, graph.bond_species
@@ -216,13 +231,14 @@ class BOBOP(nn.Module):
 
     def _to_file(self, must_load: bool = True) -> ModelFile:
         """A file that is only to be run may have blocks that are not registered."""
+        sharing.refresh(self)
         tensors = {
             name: tensor.detach().cpu().numpy().copy() for name, tensor in self.state_dict().items()
         }
         tensors["isolated_energies"] = np.array(self.isolated_energies, dtype=np.float64)
-        names = *_PARTS, *(name for name in ("terms", "modulation") if getattr(self, name))
-        architecture = {name: registry.describe(getattr(self, name), must_load) for name in names}
-        return ModelFile(list(self.elements), architecture, self.provenance, tensors | self._grade)
+        names = *_PARTS, *(name for name in _OPTIONAL_PARTS if getattr(self, name))
+        described = {name: registry.describe(getattr(self, name), must_load) for name in names}
+        return ModelFile(list(self.elements), described, self.provenance, tensors | self._grade)
 
 
 def check_elements(elements: Sequence[str]) -> list[str]:
@@ -244,7 +260,10 @@ def restore(file: ModelFile) -> BOBOP:
             parts = {name: registry.rebuild(file.architecture[name]) for name in _PARTS}
             parts["terms"] = registry.rebuild(file.architecture.get("terms", []))
             parts["modulation"] = registry.rebuild(file.architecture.get("modulation"))
+            vectors = registry.rebuild(file.architecture.get("element_vectors"))
         model = BOBOP(file.elements, **parts)
+        if vectors is not None:
+            sharing.attach(model, vectors)
         double = any(tensor.dtype == torch.float64 for tensor in state.values())
         nn.Module.load_state_dict(model.to(torch.float64 if double else torch.float32), state)
     except InputError as error:

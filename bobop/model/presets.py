@@ -14,6 +14,7 @@ from bobop.blocks import (
     FarEnd,
     LengthGaussians,
     Modulation,
+    PairVector,
     SphericalBasis,
     TanhCutoff,
     ZetaMixing,
@@ -21,8 +22,10 @@ from bobop.blocks import (
 from bobop.errors import InputError, unknown_name
 from bobop.heads import BondOrderHead, MLPHead, MorseHead, MorseZBLHead
 from bobop.model.architecture import Architecture, architecture
+from bobop.model.sharing import edited
 
 MAX_EMBEDDING_SIZE = 16
+PAIR_VECTOR_SIZE, SHARED_FAR_EMBEDDING = 8, 3
 
 
 def preset_parts(name: str, n_elements: int, changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -52,7 +55,8 @@ def preset_parts(name: str, n_elements: int, changes: Mapping[str, Any]) -> dict
         max(block.lmax for block in symmetrizers),
     )
     heads = {"constrained": BondOrderHead, "mlp": MLPHead}
-    cmax = min(n_elements**2, MAX_EMBEDDING_SIZE) if shape.cmax is None else shape.cmax
+    if (cmax := shape.cmax) is None:
+        cmax = 1 if shape.shares_between(n_elements) else min(n_elements**2, MAX_EMBEDDING_SIZE)
     return {
         "pair": pair,
         "terms": shape.terms,
@@ -75,10 +79,14 @@ def _modulation(shape: Architecture, n_elements: int, nmax: int, cmax: int) -> M
         return None
     radius = max(shape.cutoff, shape.pair_cutoff or 0)
     contexts: list[Any] = [LengthGaussians(n_elements, radius, shape.length_functions)]
+    shared = shape.shares_between(n_elements)
     if shape.far_channels:
+        size = max(cmax, SHARED_FAR_EMBEDDING) if shared else cmax
         reach = shape.cutoff if shape.far_cutoff is None else shape.far_cutoff
         lengths = LengthGaussians(n_elements, reach, shape.length_functions)
-        contexts.append(FarEnd(lengths, shape.far_channels, shape.far_lmax, cmax, shape.dihedral))
+        contexts.append(FarEnd(lengths, shape.far_channels, shape.far_lmax, size, shape.dihedral))
+    if shared:
+        contexts.append(PairVector(n_elements, PAIR_VECTOR_SIZE))
     return Modulation(n_elements, contexts, nmax, shape.pmax, cmax)
 
 
@@ -87,8 +95,9 @@ def with_zbl_core(model: Any) -> Any:
     if type(model.pair) is MorseHead:
         numbers = [atomic_numbers[symbol] for symbol in model.elements]
         head = MorseZBLHead(numbers, model.pair.cutoff).to(model._working_tensor())
-        head.load_state_dict(model.pair.state_dict())
-        model.pair = head
+        with edited(model):
+            head.load_state_dict(model.pair.state_dict())
+            model.pair = head
     elif type(model.pair) is not MorseZBLHead:
         raise InputError(f"a ZBL core needs the Morse head, not {type(model.pair).__name__}")
     return model

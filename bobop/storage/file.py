@@ -17,7 +17,7 @@ from bobop.errors import InputError
 from bobop.files import PathLike, replacing
 from bobop.storage import shipped
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 TABLES, GRADE = "tables.", "grade."  # start the names of tensors that belong to no block
 MAX_HEADER_BYTES = 16 << 20
 MAX_FILE_BYTES = 512 << 20
@@ -47,6 +47,8 @@ class ModelFile:
     @property
     def version(self) -> int:
         """The first that can hold the model, so that an older plugin runs whatever it can."""
+        if "element_vectors" in self.architecture or "bobop.PairVector" in str(self.architecture):
+            return 4
         if "modulation" in self.architecture:
             return 3
         newer = any(name.startswith((TABLES, GRADE)) for name in self.tensors)

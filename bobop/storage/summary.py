@@ -5,13 +5,15 @@ from typing import Any
 from bobop.storage.file import GRADE, TABLES, ModelFile
 
 _NOT_TRAINED = ("isolated_energies", "pair.reference_length", TABLES, GRADE)
+_FIXED_PARTS = (".shortest", "element_vectors.start", ".descriptors", "element_vectors.shares")
 
 
 def parameter_count(file: ModelFile) -> int:
+    derived = _argument(file.architecture.get("element_vectors"), "tensors") or []
     return sum(
         tensor.size
         for name, tensor in file.tensors.items()
-        if not (name.startswith(_NOT_TRAINED) or name.endswith(".shortest"))
+        if not (name.startswith(_NOT_TRAINED) or name.endswith(_FIXED_PARTS) or name in derived)
     )
 
 
@@ -53,6 +55,7 @@ def describe_file(file: ModelFile) -> list[tuple[str, str]]:
         "pair cutoff": radii[1] and radii[1] != radii[0] and f"{radii[1]} Å",
         "length functions": _argument(lengths, "size"),
         "far channels": _argument(far, "channels"),
+        "element vectors": "element_vectors" in parts and "yes",
         "pair terms": len(parts.get("terms") or []),
         "core": _argument(parts.get("pair"), "numbers") and "ZBL",
     }

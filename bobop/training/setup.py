@@ -20,6 +20,7 @@ from bobop.data.labels import Array, config_type, for_each
 from bobop.errors import InputError, unknown_name
 from bobop.model import BOBOP
 from bobop.model.presets import with_zbl_core
+from bobop.model.sharing import edited
 from bobop.training.data.collisions import collisions, for_the_hunt
 from bobop.training.data.examples import Batch, Examples
 from bobop.training.data.grading import fit_grade
@@ -31,7 +32,7 @@ from bobop.training.optimiser.objective import EngineObjective, Objective
 from bobop.training.optimiser.offsets import solve_offsets
 from bobop.training.optimiser.recipes import PaperRecipe, Recipe, SoapRecipe
 from bobop.training.optimiser.team import Team
-from bobop.training.optimiser.tether import Tether
+from bobop.training.optimiser.tether import MAX_OFFSETS, Tether
 from bobop.training.outputs.checkpoint import Checkpoint
 from bobop.training.settings import Settings
 from bobop.training.start import Start, extension, shape
@@ -73,6 +74,10 @@ def prepare(
     if settings.batch_bonds is None:
         settings = dataclasses.replace(settings, batch_bonds=_batch_bonds(train, team))
 
+    if model.element_vectors is not None:
+        counts = train.frames_with_each_pair(len(split.train), len(model.elements))
+        model.element_vectors.correct(torch.from_numpy(counts))
+
     atoms_a_bond = train.n_atoms / train.bonds.sum()
     indices = sample_indices(split.train, int(WHITENING_BONDS * atoms_a_bond))
     sample, preconditioned = list(train.batches(indices, BATCH_BONDS)), settings.optimizer == "soap"
@@ -93,7 +98,7 @@ def prepare(
     recipe: Recipe = PaperRecipe(objective, rate)
     if settings.optimizer == "soap":
         recipe = soap = SoapRecipe(objective, layouts, rate, origin.initialize)
-        if train.has_energy.any() and train.has_forces:
+        if train.has_energy.any() and train.has_forces and len(free) <= MAX_OFFSETS:
             soap.tether = Tether(objective, train, soap.metric, settings.seed)
     if resumed is None or not model._grade:
         reach = max(part.cutoff.radius for part in (model.pair, model.basis) if part is not None)
@@ -110,8 +115,9 @@ def prepare(
 @torch.no_grad()
 def _start_blocks(model: BOBOP, data: FitData, initialize: bool) -> dict[Tensor, Whitening]:
     """Returns the coordinates that the blocks ask the optimiser to work in."""
-    for start_from_data in hooks(model, "start_from_data") if initialize else ():
-        start_from_data(data)
+    with edited(model):
+        for start_from_data in hooks(model, "start_from_data") if initialize else ():
+            start_from_data(data)
     asked = hooks(model, "preconditioning") if data.preconditioned else []
     return {parameter: layout for ask in asked for parameter, layout in ask(data).items()}
 
@@ -139,7 +145,10 @@ def _model(
     if model is None:
         changes = shape.default_changes(settings, frames, lengths) | settings.architecture
         model = BOBOP.from_preset(settings.preset, present, **changes)
-    elif added:
+        added = []
+    if model.element_vectors is not None:
+        lengths = shape.additive_lengths(frames, model.elements + added)
+    if added:
         model = extension.with_elements(model, added, lengths)
     if settings.zbl:
         model = with_zbl_core(model)

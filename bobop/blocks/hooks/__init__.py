@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from bobop.blocks.hooks.whitening import Whitening
 from bobop.graph import Graph
@@ -24,6 +24,8 @@ class FitData:
             bonds' species. They are scaled so that a sum of products over bonds is a mean.
         zeta: gives ζ on the same sample, [bonds, channels].
         graph: the frames of that sample.
+        shared: whether the model has element vectors. A pair's start should then follow from
+            `bond_lengths`, and not from what the data happen to show of that pair.
     """
 
     numbers: Sequence[int]
@@ -34,6 +36,7 @@ class FitData:
     features: Callable[[], tuple[list[Tensor], Tensor]]
     zeta: Callable[[], Tensor]
     graph: Graph | None = None
+    shared: bool = False
 
 
 @dataclass(frozen=True)
@@ -44,11 +47,13 @@ class NewElements:
         numbers: the atomic number of each.
         likes: for each, the index of the old element that it should start as.
         bond_lengths: [elements, elements], a typical bond length for each pair, in Å.
+        shared: whether the model has element vectors, and so keeps the size of each embedding.
     """
 
     numbers: Sequence[int]
     likes: Sequence[int]
     bond_lengths: Tensor
+    shared: bool = False
 
 
 def per_pair(values: Tensor, elements: NewElements) -> tuple[Tensor, Tensor]:
@@ -57,6 +62,12 @@ def per_pair(values: Tensor, elements: NewElements) -> tuple[Tensor, Tensor]:
     is_new = grown.new_ones(grown.shape[:2]).bool()
     is_new[:old, :old] = False
     return grown, is_new
+
+
+def of_kept(values: Tensor, kept: Sequence[int]) -> Any:
+    """[old, old, ...] values for some of the elements. A parameter gives a parameter."""
+    found = values.detach()[list(kept)][:, list(kept)].contiguous()
+    return nn.Parameter(found, values.requires_grad) if isinstance(values, nn.Parameter) else found
 
 
 class Hooks(Protocol):
@@ -79,6 +90,17 @@ class Hooks(Protocol):
 
     def add_elements(self, elements: NewElements) -> None:
         """A block that sees species: gain elements, and stay the same for the old ones."""
+
+    def keep_elements(self, kept: Sequence[int]) -> None:
+        """A block that sees species: keep these elements, in this order, and drop the rest."""
+
+    def pair_tensors(self) -> dict[str, tuple[Any, float]]:
+        """A block that sees species: the parameters that element vectors may give it, by name.
+
+        Each is [elements, elements, size], or has a number for each unordered pair. With each
+        name goes the value around which all pairs should start, or None to keep their own, and
+        the size of a usual difference between pairs.
+        """
 
     def keep_channels(self, kept: Sequence[int]) -> None:
         """A mixing or a bond-order head: keep these channels of ζ, and drop the rest."""

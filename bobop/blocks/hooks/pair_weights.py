@@ -7,6 +7,7 @@ from bobop.blocks._arguments import weight_shape
 from bobop.blocks.hooks import NewElements, per_pair
 
 MAX_GROWN_EMBEDDING = 32
+EMBEDDING_SCALE = 1.0
 
 
 def starting_embedding(n_elements: int, size: int) -> nn.Parameter:
@@ -16,6 +17,12 @@ def starting_embedding(n_elements: int, size: int) -> nn.Parameter:
     return nn.Parameter(embedding.reshape(n_elements, n_elements, -1).contiguous())
 
 
+def shared_embedding(embedding: Tensor) -> dict[str, tuple[Tensor, float]]:
+    """As `pair_tensors` gives it. One channel would only scale the weights, so it is fixed."""
+    first = torch.eye(embedding.shape[2])[0]
+    return {"embedding": (first, EMBEDDING_SCALE * (len(first) > 1))}
+
+
 def grown_embedding(embedding: Tensor, elements: NewElements) -> tuple[nn.Parameter, Tensor]:
     """Each new pair gets a channel of its own, if there is room.
 
@@ -23,7 +30,7 @@ def grown_embedding(embedding: Tensor, elements: NewElements) -> tuple[nn.Parame
     """
     embedding, is_new = per_pair(embedding, elements)
     rows = embedding[is_new]
-    if embedding.shape[2] + len(rows) > MAX_GROWN_EMBEDDING:
+    if elements.shared or embedding.shape[2] + len(rows) > MAX_GROWN_EMBEDDING:
         return nn.Parameter(embedding.contiguous()), rows[:0]
     embedding = nn.functional.pad(embedding, (0, len(rows)))
     embedding[is_new] = torch.eye(embedding.shape[2]).to(embedding)[-len(rows) :]

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from bobop.blocks._arguments import MAX_RADIAL, element_count, weight_shape, whole
-from bobop.blocks.hooks import FitData, NewElements, hook
+from bobop.blocks.hooks import FitData, NewElements, hook, of_kept
 from bobop.blocks.hooks.pair_weights import (
     grown_embedding,
     pair_product,
+    shared_embedding,
     starting_embedding,
     with_mixtures,
 )
@@ -96,7 +97,10 @@ class Modulation(nn.Module):
 
     def largest_projection(self, projection: Tensor) -> float | None:
         """A number that ‖v + D‖ never exceeds, or None if a context states no bound."""
-        weights = torch.tensordot(self.embedding.flatten(0, 1), self.to_shift, dims=1)
+        embedding = self.embedding.flatten(0, 1)
+        if (embedding == embedding[0]).all():
+            embedding = embedding[:1]
+        weights = torch.tensordot(embedding, self.to_shift, dims=1)
         parts = weights.split([context.size for context in self.contexts], dim=1)
         total = projection.norm()
         for context, part in zip(self.contexts, parts, strict=True):
@@ -108,6 +112,12 @@ class Modulation(nn.Module):
     def preconditioning(self, data: FitData) -> dict[Tensor, Whitening]:
         basis = STEP * torch.eye(self.to_shape.shape[1])
         return {w: stacked(len(w), [basis], w.shape[2], DECAY) for w in self._weights()}
+
+    def pair_tensors(self) -> dict[str, Any]:
+        return shared_embedding(self.embedding)
+
+    def keep_elements(self, kept: Sequence[int]) -> None:
+        self.n_elements, self.embedding = len(kept), of_kept(self.embedding, kept)
 
     def add_elements(self, elements: NewElements) -> None:
         self.embedding, rows = grown_embedding(self.embedding, elements)

@@ -1,5 +1,6 @@
 """What a bond sees of the surroundings of its other end."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,11 @@ from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
 from bobop.blocks._arguments import checked_lmax, weight_shape, whole
-from bobop.blocks.hooks import FitData, NewElements
+from bobop.blocks.hooks import FitData, NewElements, of_kept
 from bobop.blocks.hooks.pair_weights import (
     grown_embedding,
     pair_product,
+    shared_embedding,
     starting_embedding,
     with_mixtures,
 )
@@ -124,6 +126,12 @@ class FarEnd(nn.Module):
 
     def combination_bound(self, weights: Tensor) -> Tensor:
         return torch.linalg.eigvalsh(weights @ weights.mT)[:, -1].clamp(min=0).sqrt()
+
+    def pair_tensors(self) -> dict[str, Any]:
+        return shared_embedding(self.embedding)
+
+    def keep_elements(self, kept: Sequence[int]) -> None:
+        self.embedding = of_kept(self.embedding, kept)
 
     def add_elements(self, elements: NewElements) -> None:
         self.embedding, rows = grown_embedding(self.embedding, elements)

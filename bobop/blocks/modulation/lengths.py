@@ -1,15 +1,18 @@
 """A bond's length, as the heights of some overlapping Gaussians."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
 from bobop.blocks._arguments import MAX_RADIAL, above, element_count, whole
-from bobop.blocks.hooks import FitData, NewElements, per_pair
+from bobop.blocks.hooks import FitData, NewElements, of_kept, per_pair
 from bobop.graph import Graph
 from bobop.registry import register
 
 SHARPNESS = 0.7
 UNSEEN_SHORTEST = 0.85  # of the bond length, for a pair that the data do not show
+SHARED_QUANTILE = 0.002  # of all bonds, each in units of its pair's length
 LATEST_START = 0.6  # of the radius, so that the Gaussians of a distant pair are not crowded
 # How far a sum of Gaussians, of heights up to 1, can bulge between two places half a step apart.
 _BULGE = 0.1
@@ -59,13 +62,19 @@ class LengthGaussians(nn.Module):
         if data.graph is not None:
             centre, neighbour = data.graph.bond_species.unbind(dim=1)
             pairs, lengths = centre * self.n_elements + neighbour, data.graph.lengths.to(shortest)
-            shortest.scatter_reduce_(0, pairs, lengths, "amin", include_self=False)
+            if not data.shared:
+                shortest.scatter_reduce_(0, pairs, lengths, "amin", include_self=False)
+            elif len(lengths):
+                shortest *= (lengths / shortest[pairs]).quantile(SHARED_QUANTILE)
         self.shortest.copy_(shortest.clamp(max=LATEST_START * self.radius).view_as(self.shortest))
 
     def combination_bound(self, weights: Tensor) -> Tensor:
         places = torch.arange(-3, self.size + 2.1, 0.5).to(weights)
         largest = (self._heights(places) @ weights).norm(dim=2).amax(dim=1)
         return largest + _BULGE * weights.norm(dim=2).amax(dim=1)
+
+    def keep_elements(self, kept: Sequence[int]) -> None:
+        self.n_elements, self.shortest = len(kept), of_kept(self.shortest, kept)
 
     def add_elements(self, elements: NewElements) -> None:
         shortest, is_new = per_pair(self.shortest, elements)

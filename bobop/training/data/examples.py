@@ -153,6 +153,13 @@ class Examples:
     def join(self, indices: Iterable[int]) -> Batch:
         return Batch.join([self._frames[index] for index in indices])
 
+    def frames_with_each_pair(self, count: int, n_elements: int) -> NDArray[np.int64]:
+        """[elements, elements], of the first `count` frames."""
+        found = np.zeros((n_elements, n_elements), dtype=np.int64)
+        for frame in map(self._frames.__getitem__, range(count)):
+            found[np.repeat(frame.species, frame.degrees), frame.species[frame.neighbour]] += 1
+        return found
+
     def batches(self, indices: Sequence[int], bonds: int) -> Iterator[Batch]:
         for run in partition(self.bonds[list(indices)], bonds):
             yield self.join(indices[run])

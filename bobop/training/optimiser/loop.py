@@ -73,7 +73,7 @@ class Loop:
 
     def tensors(self) -> dict[str, Tensor]:
         own = {"best_values": self.best_values, "base_energies": self.objective.base_energies}
-        return own | self._moving_tensors()
+        return own | self.constraints.state | self._moving_tensors()
 
     def _moving_tensors(self) -> dict[str, Tensor]:
         state = {f"optimizer.{name}": tensor for name, tensor in self.recipe.tensors().items()}

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from bobop import engine
 from bobop.data.labels import Array
-from bobop.model import BOBOP
+from bobop.model import BOBOP, sharing
 from bobop.model.tables import functions_of
 from bobop.storage.file import TABLES
 from bobop.training.data.examples import Batch
@@ -129,6 +130,7 @@ class Objective:
         """Give each parameter its own memory again."""
         for parameter in self.parameters:
             parameter.data = parameter.data.clone()
+        sharing.refresh(self.model)
 
 
 class EngineObjective(Objective):
@@ -148,6 +150,7 @@ class EngineObjective(Objective):
         starts = np.cumsum([0, *(file.tensors[name].size for name in names)]).tolist()
         places = dict(zip(names, map(slice, starts, starts[1:]), strict=True))
         self._tabulated = [(f, places.pop(TABLES + k)) for k, f in functions_of(model).items()]
+        self._of_pairs = _links_of_pairs(model, places)
         named = ((model.get_parameter(name), place) for name, place in places.items())
         self._shared = [(parameter, place) for parameter, place in named if parameter.requires_grad]
         super().__init__(model, free, offset_scale, team)
@@ -165,24 +168,36 @@ class EngineObjective(Objective):
         self._flat[theirs] = self.values.numpy()[own]
         self._tables = []
         for function, place in self._tabulated:
-            with torch.enable_grad():
+            with torch.enable_grad(), sharing.followed(self.model):
                 table = function.coefficients(TABLE_INTERVALS, self.values)
             self._flat[place] = table.detach().numpy().ravel()
             self._tables += [(table, place)] * table.requires_grad
+        if (vectors := self.model.element_vectors) is not None:
+            with torch.enable_grad():
+                self._pair_table = vectors().view(-1)
+            table, (one, other, theirs) = self._pair_table.detach().numpy(), self._of_pairs
+            self._flat[theirs] = (table[one] + table[other]) / 2
         self._fitter.set_parameters(self._flat)
 
     def _by_values(self, by_flat: Array) -> Tensor:
         """Torch carries the gradient by each table on to the parameters of its blocks."""
         (own, theirs), values = self._links, self.values.numpy()
         gradient = np.bincount(own, by_flat[theirs], len(values)).astype(values.dtype)
-        if self._tables:
-            tables = [table for table, _ in self._tables]
-            weights = [torch.from_numpy(by_flat[k]).to(t).view_as(t) for t, k in self._tables]
+        slopes = [(table, by_flat[place]) for table, place in self._tables]
+        if self.model.element_vectors is not None and self._pair_table.requires_grad:
+            one, other, theirs = self._of_pairs
+            halves, size = by_flat[theirs] / 2, len(self._pair_table)
+            by_table: Any = np.bincount(one, halves, size) + np.bincount(other, halves, size)
+            slopes.append((self._pair_table, by_table))
+        if slopes:
+            tables = [table for table, _ in slopes]
+            weights = [torch.from_numpy(slope).to(t).view_as(t) for t, slope in slopes]
             found = torch.autograd.grad(
                 tables, self.parameters, weights, retain_graph=True, allow_unused=True
             )
             for place, piece in zip(self.places.values(), found, strict=True):
-                gradient[place] += 0 if piece is None else piece.numpy().ravel()
+                if piece is not None:
+                    gradient[place] += piece.numpy().ravel()
         return torch.from_numpy(gradient)
 
     def _forward(self, batch: Batch) -> tuple[Totals, Pullback]:
@@ -196,3 +211,17 @@ class EngineObjective(Objective):
             return self._by_values(self._fitter.differentiate(frames, *weights))
 
         return Totals(energy, forces, by_strain / volumes), pull_back
+
+
+def _links_of_pairs(model: BOBOP, places: dict[str, slice]) -> list[NDArray[np.int64]]:
+    """Two places in the element vectors' table, and the engine's, for each number that they give.
+
+    Takes their tensors out of `places`.
+    """
+    given = {} if model.element_vectors is None else model.element_vectors.places()
+    links = [
+        (one.flatten().numpy(), other.flatten().numpy(), np.r_[places.pop(name)])
+        for name, (one, other) in given.items()
+        if name in places
+    ]
+    return [np.concatenate([np.zeros(0, int), *(link[k] for link in links)]) for k in range(3)]

@@ -23,6 +23,7 @@ FRAMES_AN_OFFSET = 4  # or the lone atoms' energies would absorb all the errors
 FIRST_PROGRESS, LATEST_START = 0.15, 0.5
 FEWEST_STEPS = 700  # of a whole fit; a shorter one would have too few samples, and goes without
 FINAL_SHARE, FINAL_FRAMES, FINAL_RATE = 0.01, (128, 512), 0.01
+MAX_OFFSETS = SAMPLE_FRAMES[1] // FRAMES_AN_OFFSET  # a fit with more goes without
 MAX_NUMBERS = 1 << 25  # in a sample's gradients
 FOLLOWING = 0.02  # the share of each step's correction that goes into the smooth gradient
 FIRST_WEIGHT = 0.03  # it rises to 1; early errors are mostly the steps' own wandering
@@ -36,7 +37,8 @@ class Tether:
         values = objective.values
         self._most = max(RANK, MAX_NUMBERS // len(values))
         # A pass costs about as much as this many bonds, beside its own.
-        self._overhead = 1500 + 20 * len(objective.model.elements) ** 2
+        a_pair = 20 if objective.model.element_vectors is None else 1
+        self._overhead = 1500 + a_pair * len(objective.model.elements) ** 2
         self._costs = train.bonds + self._overhead
         self.state = {
             "slopes": values.new_zeros(RANK, len(values)),  # of the errors along each direction

@@ -1,4 +1,4 @@
-"""Dropping the channels of ζ that matter least."""
+"""Dropping elements, or the channels of ζ that matter least."""
 
 import copy
 import warnings
@@ -13,10 +13,33 @@ from bobop.calculator import BOBOPCalculator
 from bobop.data.labels import for_each
 from bobop.errors import InputError
 from bobop.model import BOBOP
+from bobop.model.potential import check_elements
+from bobop.model.sharing import edited
+from bobop.storage.file import GRADE
 from bobop.training.data.sample import sample_indices
+from bobop.training.start.extension import block_without
 
 SAMPLE_ATOMS = 300
 ROUNDS = 4  # channels stand in for one another, so they are ranked afresh as they go
+
+
+@torch.no_grad()
+def with_only(model: BOBOP, elements: Sequence[str]) -> BOBOP:
+    """A copy that knows only these elements, and gives the same results and grades for them."""
+    elements = check_elements(elements)
+    if lacking := [symbol for symbol in elements if symbol not in model.elements]:
+        raise InputError(f"has no {', '.join(lacking)}; it knows {', '.join(model.elements)}")
+    if block := block_without(model, "keep_elements"):
+        raise InputError(f"its {block} cannot drop elements: it has no keep_elements")
+    kept, model = list(map(model.elements.index, elements)), copy.deepcopy(model)
+    keeping = hooks(model, "keep_elements")
+    with edited(model):
+        for keep_elements in keeping:
+            keep_elements(kept)
+    model.elements, model.isolated_energies = elements, model.isolated_energies[kept]
+    model._grade = {k: v if k == GRADE + "range" else v[kept] for k, v in model._grade.items()}
+    model.provenance.pop("test", None)  # measured on frames that it can no longer run
+    return model
 
 
 def channel_count(model: BOBOP) -> int:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from bobop.bonds import find_bonds, species_of
 from bobop.data.labels import for_each
+from bobop.model.architecture import architecture
 from bobop.model.presets import MAX_EMBEDDING_SIZE
 from bobop.training.data.sample import SAMPLE_ATOMS, sample_indices
 from bobop.training.settings import Settings
@@ -42,7 +43,7 @@ SMALL = {"nmax": 6, "pmax": 24}
 SIZINGS = {
     "default": Sizing(2.0, 4.5, 7.0, SMALL | {"lmax": 4}, {}, SMALL | WIDE_FAR_END),
     "accurate": Sizing(2.3, 5.0, 8.0, {}, {"lmax": 4}, WIDE_FAR_END),
-    "fast": Sizing(1.92, 4.8, 7.7, {"nmax": 4, "pmax": 12}, {}, None),
+    "fast": Sizing(1.83, 4.3, 7.3, {"nmax": 4, "pmax": 8, "length_functions": 4}, {}, None),
 }
 FEW_NEIGHBOURS = 20
 NEIGHBOURHOOD = (2.35, 5.0, 8.0)  # in which they are counted: bond lengths, within these Å
@@ -78,6 +79,24 @@ def bond_lengths(frames: Sequence[Atoms], elements: Sequence[str]) -> NDArray[np
     return np.minimum(medians, 1.25 * (medians / covalent).min() * covalent)
 
 
+def additive_lengths(frames: Sequence[Atoms], elements: Sequence[str]) -> NDArray[np.float64]:
+    """The sums of the covalent radii, scaled to the data's bonds.
+
+    Element vectors learn how a pair differs from its start, so that must be smooth in the elements.
+    """
+    radii = covalent_radii[[atomic_numbers[symbol] for symbol in elements]]
+
+    def closest(atoms: Atoms) -> NDArray[np.float64]:
+        own, bonds = radii[species_of(atoms, elements)], find_bonds(atoms, SEARCH_RADIUS)
+        shares = np.full(len(atoms), np.inf)
+        sums = own[bonds.centre] + own[bonds.neighbour]
+        np.minimum.at(shares, bonds.centre, np.linalg.norm(bonds.vectors, axis=1) / sums)
+        return shares[np.isfinite(shares)]
+
+    shares = np.concatenate([*for_each([frames[k] for k in sample_indices(frames)], closest)])
+    return (np.median(shares) if len(shares) else 1.0) * (radii[:, None] + radii)
+
+
 def default_changes(
     settings: Settings, frames: Sequence[Atoms], lengths: NDArray[np.float64]
 ) -> dict[str, Any]:
@@ -87,6 +106,7 @@ def default_changes(
     bond, count = lengths.min(axis=1).max(), len(lengths)
     reach = float(np.clip(sizing.share * bond, sizing.least, sizing.most))
     changes = sizing.condensed | (sizing.compound if count > 1 else {})
+    sharing = {"element_vectors": True} if _has_unmet_elements(frames, count) else {}
     if sizing.sparse is not None:
         radius = float(np.clip(NEIGHBOURHOOD[0] * bond, *NEIGHBOURHOOD[1:]))
         if _has_few_neighbours(frames, radius):
@@ -96,12 +116,20 @@ def default_changes(
         elif count > 1:
             reach = max(reach, sizing.least + COMPOUND_REACH)
         # Fewer channels than pairs of elements make the pairs share what they learn.
-        changes["cmax"] = min(count**2, count + 2, MAX_EMBEDDING_SIZE)
+        if not architecture(settings.preset, sharing | settings.architecture).shares_between(count):
+            changes["cmax"] = min(count**2, count + 2, MAX_EMBEDDING_SIZE)
         if all(_width(atoms) < reach for atoms in frames):
             reach = float(np.clip(NARROW_CELL_SHARE * bond, sizing.least, sizing.most))
     if callable(settings.architecture.get("bond_order")):  # built for the preset's own channels
         changes.pop("pmax", None)
-    return changes | {"cutoff": round(reach, 1)}
+    if callable(settings.architecture.get("pair")):  # it keeps its parameters
+        sharing = {}
+    return changes | sharing | {"cutoff": round(reach, 1)}
+
+
+def _has_unmet_elements(frames: Sequence[Atoms], count: int) -> bool:
+    """If so, a mixture of them all depends on what the pairs share."""
+    return count > 2 and all(len(np.unique(atoms.numbers)) < count for atoms in frames)
 
 
 def _has_few_neighbours(frames: Sequence[Atoms], radius: float) -> bool:

@@ -60,7 +60,8 @@ def fit_data(
     numbers = [atomic_numbers[symbol] for symbol in model.elements]
     scale = _force_scale(Batch.join(sample))
     typical, graph = torch.from_numpy(lengths), Graph.batch(graphs)
-    return FitData(numbers, typical, scale, labels, preconditioned, features, zeta, graph)
+    shared = model.element_vectors is not None
+    return FitData(numbers, typical, scale, labels, preconditioned, features, zeta, graph, shared)
 
 
 def _force_scale(sample: Batch) -> float:
