@@ -10,13 +10,13 @@ MIN_ATOMS = 500
 ROUNDS = 7
 
 
-def costs(calculators: Sequence[Calculator], frame: Atoms) -> list[float]:
+def costs(calculators: Sequence[Calculator], frame: Atoms, rounds: int = ROUNDS) -> list[float]:
     """Each calculator's least time, in µs an atom. They take turns, so that they meet like load."""
     atoms = Atoms(frame.numbers, frame.positions, cell=frame.cell, pbc=frame.pbc)
     while atoms.pbc.any() and len(atoms) < MIN_ATOMS:
         atoms = atoms.repeat(1 + atoms.pbc)
     best = [float("inf")] * len(calculators)
-    for _ in range(ROUNDS):
+    for _ in range(rounds):
         for index, calculator in enumerate(calculators):
             start = time.perf_counter()
             calculator.calculate(atoms)

@@ -226,6 +226,33 @@ sys.exit(main(["train", "data.xyz", "-o", "model.bobop", "--force"]))
     assert (here / "model.bobop").read_bytes() == before
 
 
+def test_compress_keeps_some_elements_and_their_results(run, here):
+    status, output, _ = run("compress", "model.bobop", "--elements", "Au", "-o", "gold.bobop")
+    assert status == 0 and "for Au" in output
+    gold = emt_frames(2, symbols="Au4")[1]
+    whole, cut = (bobop.BOBOPCalculator(name) for name in ("model.bobop", "gold.bobop"))
+    assert cut.elements == ["Au"]
+    for name in ("energy", "forces", "grades"):
+        expected = whole.get_property(name, gold)
+        np.testing.assert_allclose(cut.get_property(name, gold), expected, rtol=1e-5, atol=1e-5)
+    assert "has no Fe" in run("compress", "model.bobop", "--elements", "Fe", "-o", "x.bobop")[2]
+    assert "training data" in run("compress", "model.bobop", "-o", "x.bobop")[2]
+
+
+def test_compress_searches_for_a_faster_shape(run, here, monkeypatch):
+    def counted_work(calculators, frame, rounds=0):
+        files = [calculator._backends[0]._arguments[0] for calculator in calculators]
+        return [float(file.tensors["mixing.weights.0.full"].size) for file in files]
+
+    monkeypatch.setattr("bobop.analysis.cost.costs", counted_work)
+    monkeypatch.setattr("bobop.training.speedup.ROUNDS", [(2, 0.2)])
+    words = "compress", "model.bobop", "-o", "less.bobop", "data.xyz", "--max-time", "3s"
+    status, output, _ = run(*words, "--speedup", 3)
+    assert status == 0 and "pair_cutoff" in output and "model-labelled" in output
+    assert bobop.load("less.bobop").mixing.channels == 8
+    assert "the smallest reaches 19.0" in run(*words, "--force", "--speedup", 50)[2]
+
+
 def test_compress_keeps_the_channels_that_matter(run, here):
     model = bobop.load("model.bobop")
     model.mixing.weights[0].full.data[..., [0, 3, 6, *range(8, 24)]] *= 1e-4
