@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from bobop.data import read_dataset
     from bobop.errors import InputError
     from bobop.graph import Graph
+    from bobop.learning import learn
     from bobop.model import BOBOP, load
     from bobop.model.prediction import Prediction
     from bobop.registry import register
@@ -25,6 +26,7 @@ __all__ = [
     "InputError",
     "Prediction",
     "fit",
+    "learn",
     "load",
     "read_dataset",
     "register",
@@ -40,6 +42,7 @@ _HOMES = {
     "InputError": "errors",
     "Prediction": "model.prediction",
     "fit": "training",
+    "learn": "learning",
     "load": "model",
     "read_dataset": "data",
     "register": "registry",

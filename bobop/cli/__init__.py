@@ -18,6 +18,7 @@ from bobop.cli import (
     grade,
     info,
     lammps_plugin,
+    learn,
     md,
     report,
     select,
@@ -28,6 +29,7 @@ from bobop.support.terminal import printable
 
 _COMMANDS = {
     "train": train,
+    "learn": learn,
     "eval": evaluate,
     "info": info,
     "report": report,

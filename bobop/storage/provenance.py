@@ -19,6 +19,8 @@ def describe_history(provenance: dict[str, Any]) -> Rows:
     known: dict[str, Callable[[Any], Rows]] = {
         "credit": lambda text: [("data", "" + text)],
         "fit": _fit_rows,
+        "teacher": lambda teacher: [("teacher", f"{teacher['name']} ({teacher['version']})")],
+        "learning": _learning_rows,
         "test": _test_rows,
         "earlier_fits": lambda fits: [("fine-tuned", _earlier(fits[-1]["fit"]))],
     }
@@ -30,6 +32,16 @@ def describe_history(provenance: dict[str, Any]) -> Rows:
         except (AttributeError, LookupError, TypeError, ValueError):
             continue
     return rows + [("note", f"{key}: {value}") for key, value in notes.items()]
+
+
+def _learning_rows(record: dict[str, Any]) -> Rows:
+    plan, rounds = record["plan"], record["rounds"]
+    span = "{:g} to {:g} K and {:g} to {:g} GPa".format(*plan["temperature"], *plan["pressure"])
+    rows = [("learnt", f"for {span}, from {record['labels']} labels; {record['ended']}")]
+    if scored := [entry for entry in rounds if entry.get("force_share")]:
+        errors = "{energy_rmse:.3g} meV/atom, {force_rmse:.3g} meV/Å".format(**scored[-1])
+        rows.append(("new frames", f"RMSE {errors} in the last round, before they were fitted"))
+    return rows
 
 
 def _earlier(fit: dict[str, Any]) -> str:

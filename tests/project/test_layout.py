@@ -9,6 +9,7 @@ PACKAGE = Path(__file__).parents[2] / "bobop"
 # A package may import those of its own layer and of the layers after it.
 LAYERS = [
     {"cli", "__main__"},
+    {"learning"},
     {"training", "testing"},
     {"analysis"},
     {"calculator", "data", "lammps"},

@@ -1,0 +1,118 @@
+"""The folder in which a run keeps every frame, every label and its own state.
+
+Each file appears in one step, so whatever a kill leaves is whole. docs/learning.md lists them.
+"""
+
+import itertools
+import json
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import ase.io
+from ase import Atoms
+
+from bobop.data.labels import SOURCE
+from bobop.data.writing import write_xyz
+from bobop.errors import InputError
+from bobop.files import replacing
+
+VERSION = 1
+
+
+def read_frames(path: Path) -> list[Atoms]:
+    try:
+        return list(ase.io.iread(path, format="extxyz", do_not_split_by_at_sign=True))
+    except (OSError, ValueError, LookupError, RuntimeError) as error:
+        raise InputError(f"{path}: is damaged ({error}); restore it, or remove it") from error
+
+
+class Ledger:
+    """A frame's name, such as "03-012", is its round and its place in that."""
+
+    def __init__(self, output: Path) -> None:
+        self.folder = output.with_name(output.name + ".learning")
+        self._labels, self._state = self.folder / "labels", self.folder / "state.json"
+        self._read: dict[str, Atoms] = {}
+
+    @property
+    def exists(self) -> bool:
+        return self._state.exists()
+
+    def begin(self) -> Path | None:
+        """Returns the place that an earlier run's folder, with its labels, was moved to."""
+        moved = None
+        if self.exists or any(self._labels.glob("*.xyz")):
+            names = (self.folder.with_name(f"{self.folder.name}.{k}") for k in itertools.count(1))
+            moved = self.folder.rename(next(name for name in names if not name.exists()))
+        self._labels.mkdir(parents=True, exist_ok=True)
+        return moved
+
+    def read_state(self) -> dict[str, Any]:
+        try:
+            state = json.loads(self._state.read_text(encoding="utf-8"))
+            version = int(state["version"])
+            missing = {"plan", "teacher", "rounds", "seconds"} - set(state)
+        except (ValueError, LookupError, TypeError) as error:
+            raise InputError(f"{self._state}: is damaged ({error})") from error
+        if version > VERSION:
+            raise InputError(f"{self._state}: is from a later bobop; upgrade bobop")
+        if missing:
+            raise InputError(f"{self._state}: is damaged (it has no {min(missing)!r})")
+        return state
+
+    def write_state(self, state: dict[str, Any]) -> None:
+        with replacing(self._state) as temporary:
+            temporary.write_text(json.dumps({"version": VERSION} | state, indent=1), "utf-8")
+
+    def keep(self, name: str, frames: Sequence[Atoms]) -> None:
+        write_xyz(self.folder / f"{name}.xyz", frames)
+
+    def kept(self, name: str) -> list[Atoms]:
+        return read_frames(path) if (path := self.folder / f"{name}.xyz").exists() else []
+
+    def student(self, index: int) -> Path:
+        """The model that round `index` starts with."""
+        return self.folder / f"student-{index:02}.bobop"
+
+    def round_folder(self, index: int) -> Path:
+        return self.folder / f"round-{index:02}"
+
+    def open_round(self, index: int, frames: Sequence[Atoms]) -> None:
+        shutil.rmtree(draft := self.folder / "draft", ignore_errors=True)
+        draft.mkdir()
+        for place, atoms in enumerate(frames):
+            write_xyz(draft / f"{index:02}-{place:03}.xyz", [atoms])
+        draft.rename(self.round_folder(index))
+
+    def unanswered(self, index: int) -> dict[str, Atoms]:
+        answered = {path.stem for path in self._labels.iterdir()}
+        paths = sorted(self.round_folder(index).glob(f"{index:02}-*.xyz"))
+        return {path.stem: read_frames(path)[0] for path in paths if path.stem not in answered}
+
+    def add_label(self, name: str, atoms: Atoms) -> None:
+        write_xyz(self._labels / f"{name}.xyz", [atoms])
+
+    def add_failure(self, name: str, reason: str) -> None:
+        with replacing(self._labels / f"{name}.failed") as temporary:
+            temporary.write_text(reason + "\n", "utf-8", "backslashreplace")
+
+    def labels(self) -> dict[str, Atoms]:
+        for path in self._labels.glob("[0-9]*.xyz"):
+            if path.stem not in self._read:
+                self._read[path.stem] = read_frames(path)[0]
+                self._read[path.stem].info[SOURCE] = str(path)
+        return dict(sorted(self._read.items()))
+
+    def failures(self) -> dict[str, str]:
+        paths = sorted(self._labels.glob("[0-9]*.failed"))
+        return {path.stem: path.read_text("utf-8").strip() for path in paths}
+
+    def forget_failures(self, index: int) -> None:
+        for path in self._labels.glob(f"{index:02}-*.failed"):
+            path.unlink()
+
+
+def round_of(name: str) -> int:
+    return int(name.partition("-")[0])

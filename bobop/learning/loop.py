@@ -1,0 +1,241 @@
+"""The rounds: explore, label, score, screen and fit."""
+
+import dataclasses
+import logging
+import math
+import time
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from bobop.calculator import BOBOPCalculator
+from bobop.data.options import ReadOptions
+from bobop.errors import InputError
+from bobop.learning import exploration, manual, progress, screening
+from bobop.learning.cells import Starts
+from bobop.learning.labelling import Labeller
+from bobop.learning.ledger import Ledger, round_of
+from bobop.learning.plan import Plan
+from bobop.learning.student import fit_student
+
+log = logging.getLogger("bobop")
+
+CONVERGED = "the runs stay inside the data, and the error has settled"
+OUT_OF_TIME, OUT_OF_LABELS = "the time limit was reached", "the limit on labels was reached"
+# Shares of the time limit: for all the rounds, up to the end of the last fit, and within a round.
+ROUNDS_SHARE, FITS_SHARE = 0.74, 0.95
+EXPLORING_SHARE, LABELLING_SHARE, FITTING_SHARE = 0.02, 0.04, 0.025
+FIRST_LABELS, FEWEST_LABELS, GROWTH = 12, 8, 0.3  # the last is a share of the labels so far
+RUNS, RUN_STEPS = 12, 4000
+FRESH_GROWTH, FRESH_ROUNDS = 2.0, 8  # early data say too little to fix a model's shape and start
+
+
+class Loop:
+    """`state` and the ledger's files together determine the rest of the run."""
+
+    def __init__(
+        self,
+        ledger: Ledger,
+        state: dict[str, Any],
+        plan: Plan,
+        labeller: Labeller,
+        reading: ReadOptions,
+        threads: int,
+        started: float,
+    ) -> None:
+        self.ledger, self.state, self.plan, self.threads = ledger, state, plan, threads
+        self._labeller, self._reading = labeller, reading
+        self._origin = started - state["seconds"]
+        self.rounds: list[progress.Round] = state["rounds"]
+        self.structures, self._data = ledger.kept("structures"), ledger.kept("data")
+        self._starts = Starts(self.structures, plan)
+        self.wild: dict[str, str] = state.setdefault("wild", {})
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self._origin
+
+    def _share(self, share: float) -> float:
+        return share * (self.plan.max_time or math.inf)
+
+    def save_state(self) -> None:
+        self.state |= {"seconds": round(self.seconds, 1), "plan": dataclasses.asdict(self.plan)}
+        self.ledger.write_state(self.state)
+
+    def run(self) -> str | None:
+        """Returns why it ended, or None if it waits for the user's own calculations."""
+        log.info("%s", "\n".join([progress.headings(), *map(progress.line, self.rounds)]))
+        while True:
+            index = len(self.rounds)
+            if not self.ledger.round_folder(index).exists():
+                if index and (reason := self._reason_to_end()):
+                    return reason
+                self._open_round(index)
+            if not self._label(index):
+                return None
+            self._close_round(index)
+            log.info("%s", progress.line(self.rounds[-1]))
+
+    def _labels_left(self) -> float:
+        """A failed calculation was paid for too."""
+        return self.plan.label_limit - len(self.ledger.labels()) - len(self.ledger.failures())
+
+    def _reason_to_end(self) -> str | None:
+        if progress.has_converged(self.rounds):
+            return CONVERGED
+        if self._labels_left() < 1:
+            return OUT_OF_LABELS
+        shortest_round = self._share(EXPLORING_SHARE + FITTING_SHARE)
+        is_late = self.plan.max_time and self.seconds + shortest_round > self._share(ROUNDS_SHARE)
+        return OUT_OF_TIME if is_late else None
+
+    def _open_round(self, index: int) -> None:
+        found: progress.Round = {"round": index}
+        if index == 0:
+            frames = self._first_frames()
+        else:
+            runs = self._explore(index)
+            frames = exploration.choose(runs, self._count(), sorted(self._starts.elements))
+            self.ledger.keep("walkers", [run.atoms for run in runs])
+            found |= {
+                "runs": len(runs),
+                "stopped": sum(run.stopped for run in runs),
+                "grade": max(run.grade for run in runs),
+                "picoseconds": sum(run.picoseconds for run in runs),
+                "full_length": sum(run.steps for run in runs) > len(runs) * RUN_STEPS / 4,
+            }
+        self.state["open_round"] = found
+        self.save_state()
+        self.ledger.open_round(index, frames)
+
+    def _first_frames(self) -> list[Atoms]:
+        if self._starts.elements <= {symbol for atoms in self._data for symbol in atoms.symbols}:
+            return []
+        cells = len(self._starts.cells)
+        count = min(max(FIRST_LABELS, 6 * cells), max(self.plan.label_limit // 2, 2, cells))
+        rng = np.random.default_rng([self.plan.seed, 0])
+        return self._starts.first_frames(int(min(count, self._labels_left())), rng)
+
+    def _explore(self, index: int) -> list[exploration.Run]:
+        return exploration.explore(
+            self.ledger.student(index),
+            self._starts,
+            self.ledger.kept("walkers"),
+            self.plan,
+            count=max(RUNS, 4 * len(self._starts.cells)),
+            steps=RUN_STEPS,
+            seconds=self._share(EXPLORING_SHARE),
+            seed=[self.plan.seed, index],
+            threads=self.threads,
+        )
+
+    def _count(self) -> int:
+        """Rounds grow with the data, as far as the teacher's pace allows."""
+        count = GROWTH * len(self.ledger.labels())
+        if self.plan.max_time and (pace := self.state.get("seconds_a_label")):
+            count = min(count, self._share(LABELLING_SHARE) / pace)
+        return int(min(max(count, FEWEST_LABELS), self._labels_left()))
+
+    def _of_round(self, index: int, named: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in named.items() if round_of(name) == index}
+
+    def _label(self, index: int) -> bool:
+        ledger, teacher = self.ledger, self._labeller.teacher
+        if teacher.is_manual:
+            manual.pick_up(ledger, index, self._reading)
+            is_empty = not any(ledger.round_folder(index).iterdir())
+            return is_empty or bool(self._of_round(index, ledger.labels()))
+        frames, start, count = ledger.unanswered(index), time.monotonic(), 0
+        # With no student yet, even a late label is better than none.
+        deadline = self._origin + self._share(ROUNDS_SHARE if index else math.inf)
+        for count, (name, outcome) in enumerate(self._labeller.label(frames, deadline), 1):
+            if outcome.labels is None:
+                ledger.add_failure(name, outcome.failure)
+            else:
+                frames[name].info["teacher"] = f"{teacher.name} ({teacher.version})"
+                ledger.add_label(name, outcome.labels.attach(frames[name]))
+            self.state["seconds_a_label"] = (time.monotonic() - start) / count
+            self.save_state()
+        failures = self._of_round(index, ledger.failures())
+        is_whole = len(failures) >= FEWEST_LABELS or not (index or self._data)
+        if failures and is_whole and not self._of_round(index, ledger.labels()):
+            ledger.forget_failures(index)  # the fault is hardly the frames'
+            reason = Counter(failures.values()).most_common(1)[0][0]
+            raise InputError(
+                f"the teacher {teacher.name} failed on all {len(failures)} frames in "
+                f"{ledger.round_folder(index)}: {reason}. Mend that, and pass --resume"
+            )
+        return True
+
+    def _close_round(self, index: int) -> None:
+        labels, student = self.ledger.labels(), self.ledger.student(index)
+        found = self._misses(student if student.exists() else None)
+        self._set_aside(screening.wild_labels(labels, found))
+        new = self._of_round(index, labels)
+        entry = self.state["open_round"] | self._score(new, found if index else {})
+        model = self._fit(index)
+        # A first student has only now been able to judge the labels.
+        wild = screening.wild_labels(labels, self._misses(model)) if not index else {}
+        if set(wild) - set(self.wild):
+            self._set_aside(self.wild | wild)
+            model = self._fit(index)
+        model.save(self.ledger.student(index + 1))
+        entry |= {"labels": len(labels), "new": len(new), "wild": len(self.wild)}
+        entry["failed"] = len(self._of_round(index, self.ledger.failures()))
+        self.rounds.append(entry | {"seconds": round(self.seconds, 1)})
+        self.save_state()
+        if index:
+            student.unlink()
+
+    def _misses(self, model: Any) -> dict[str, screening.Miss]:
+        if model is None:
+            return {}
+        student = BOBOPCalculator(model, threads=self.threads, skin=0.0)
+        return screening.misses(student, self.ledger.labels())
+
+    def _set_aside(self, wild: dict[str, str]) -> None:
+        self.wild = self.state["wild"] = wild
+
+    def _score(
+        self, new: Mapping[str, Atoms], found: Mapping[str, screening.Miss]
+    ) -> progress.Round:
+        if not (names := [name for name in new if name in found and name not in self.wild]):
+            return {}
+        sizes = [len(new[name]) for name in names]
+        squares = np.square([(found[k].forces, screening.force_size(new[k])) for k in names])
+        error, size = np.sqrt(np.average(squares, axis=0, weights=sizes)).tolist()
+        energy = math.sqrt(np.mean([found[name].energy ** 2 for name in names]))
+        share = error / size if size else None
+        return {"energy_rmse": 1000 * energy, "force_rmse": 1000 * error, "force_share": share}
+
+    def frames(self) -> list[Atoms]:
+        """What the student is fitted to."""
+        labels = self.ledger.labels()
+        return [*self._data, *(atoms for name, atoms in labels.items() if name not in self.wild)]
+
+    def _fit(self, index: int) -> Any:
+        frames, start = self.frames(), self.ledger.student(index)
+        if lacking := self._starts.elements - {symbol for a in frames for symbol in a.symbols}:
+            self.ledger.forget_failures(index)
+            raise InputError(f"no frame with {', '.join(sorted(lacking))} has been labelled")
+        has_grown = len(frames) >= FRESH_GROWTH * self.state.get("frames_at_fresh_start", 0)
+        has_init = self.ledger.student(0).exists()
+        is_fresh = not has_init and (not index or (has_grown and index < FRESH_ROUNDS))
+        if is_fresh:
+            self.state["frames_at_fresh_start"] = len(frames)
+        seconds = self.plan.max_time and self._share(FITTING_SHARE)
+        return fit_student(
+            frames, None if is_fresh else start, self.plan, index, seconds, self.threads
+        )
+
+    def final_model(self) -> Any:
+        index, seconds = len(self.rounds), None
+        if self.plan.max_time:
+            seconds = max(self._share(FITS_SHARE) - self.seconds, self._share(FITTING_SHARE))
+        start = self.ledger.student(index)
+        return fit_student(
+            self.frames(), start, self.plan, index, seconds, self.threads, final=True
+        )

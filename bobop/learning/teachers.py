@@ -1,0 +1,154 @@
+"""The calculators that label frames: by name, from a file, or as an object."""
+
+import contextlib
+import hashlib
+import importlib.metadata
+import importlib.util
+import io
+import sys
+import uuid
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from bobop.errors import InputError, unknown_name
+
+MANUAL = "manual"
+
+
+def _sevennet() -> Any:
+    from sevenn.calculator import SevenNetCalculator
+
+    return SevenNetCalculator("7net-0")
+
+
+def _chgnet() -> Any:
+    from chgnet.model.dynamics import CHGNetCalculator
+
+    return CHGNetCalculator(on_isolated_atoms="ignore")
+
+
+def _mace() -> Any:
+    from mace.calculators import mace_mp
+
+    return mace_mp(model="medium", default_dtype="float32")
+
+
+def _xtb() -> Any:
+    from tblite.ase import TBLite
+
+    # A density kept from an unrelated frame is a poor start.
+    return TBLite(method="GFN2-xTB", verbosity=0, cache_api=False)
+
+
+def _emt() -> Any:
+    from ase.calculators.emt import EMT
+
+    return EMT()
+
+
+class Named(NamedTuple):
+    build: Callable[[], Any]
+    method: str
+    module: str
+    package: str
+
+
+NAMED = {
+    "sevennet": Named(_sevennet, "SevenNet-0", "sevenn", "sevenn"),
+    "chgnet": Named(_chgnet, "CHGNet", "chgnet", "chgnet"),
+    "mace": Named(_mace, "MACE-MP-0 (medium)", "mace", "mace-torch"),
+    "xtb": Named(_xtb, "GFN2-xTB", "tblite", "tblite"),
+    "emt": Named(_emt, "EMT", "ase", "ase"),
+}
+
+
+@dataclass(frozen=True)
+class Teacher:
+    """What a worker needs to build its own calculator.
+
+    Attributes:
+        source: a name, "file.py:function", a calculator, or a function that returns one.
+        key: the same for every copy, so that a worker builds the calculator once.
+    """
+
+    source: Any
+    name: str
+    version: str
+    key: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    @classmethod
+    def of(cls, source: Any) -> "Teacher":
+        if not isinstance(source, str):
+            return _of_object(source)
+        if (name := source.strip().lower()) == MANUAL:
+            return cls(MANUAL, MANUAL, "the user's own calculations")
+        if name in NAMED:
+            _, method, module, package = NAMED[name]
+            if importlib.util.find_spec(module) is None:
+                raise InputError(f"the teacher {name} needs a package: pip install {package}")
+            return cls(name, name, f"{method}, {package} {importlib.metadata.version(package)}")
+        file, _, function = source.rpartition(":")
+        if not file.endswith(".py"):
+            hint = unknown_name("teacher", source, [*NAMED, MANUAL])
+            raise InputError(f"{hint}, or give file.py:function")
+        if not Path(file).is_file():
+            raise InputError(f"{file}: no such file")
+        digest = hashlib.sha256(Path(file).read_bytes()).hexdigest()[:12]
+        name = f"{Path(file).name}:{function}"
+        return cls(f"{Path(file).resolve()}:{function}", name, f"SHA-256 {digest}")
+
+    @property
+    def is_manual(self) -> bool:
+        return isinstance(self.source, str) and self.source == MANUAL
+
+    def build(self) -> Any:
+        if _is_calculator(self.source):
+            return self.source
+        try:
+            if not isinstance(self.source, str):
+                calculator = self.source()
+            elif self.source in NAMED:
+                quiet = contextlib.redirect_stdout(io.StringIO())
+                with quiet, warnings.catch_warnings(action="ignore"):
+                    calculator = NAMED[self.source].build()
+            else:
+                calculator = _from_file(*self.source.rsplit(":", 1))
+        except (Exception, SystemExit) as error:  # the user's code, or another package's
+            raise InputError(f"the teacher {self.name} cannot start: {reason_of(error)}") from error
+        if not _is_calculator(calculator):
+            kind = type(calculator).__name__
+            raise InputError(f"the teacher {self.name} gives a {kind}, not an ASE calculator")
+        return calculator
+
+
+def reason_of(error: BaseException) -> str:
+    return " ".join(f"{type(error).__name__}: {error}".split())[:300].removesuffix(":")
+
+
+def _is_calculator(value: Any) -> bool:
+    return hasattr(value, "get_forces") and not isinstance(value, type)
+
+
+def _of_object(source: Any) -> Teacher:
+    if not (_is_calculator(source) or callable(source)):
+        raise InputError(f"a teacher is a name or an ASE calculator; got {source!r}")
+    home = source if hasattr(source, "__qualname__") else type(source)
+    package = home.__module__.partition(".")[0]
+    version = getattr(sys.modules.get(package), "__version__", None)
+    return Teacher(source, home.__qualname__, f"{package} {version}" if version else "unknown")
+
+
+def _from_file(file: str, function: str) -> Any:
+    name = "_bobop_teacher_" + hashlib.sha256(file.encode()).hexdigest()[:12]
+    spec: Any = importlib.util.spec_from_file_location(name, file)
+    sys.modules[name] = module = importlib.util.module_from_spec(spec)
+    if (folder := str(Path(file).parent)) not in sys.path:  # as for a script
+        sys.path.append(folder)
+    spec.loader.exec_module(module)
+    if not hasattr(module, function):
+        raise NameError(f"it defines no {function!r}")
+    found = getattr(module, function)
+    return found if _is_calculator(found) else found()
