@@ -186,5 +186,11 @@ def test_a_pair_that_the_data_lack_gets_a_sensible_value():
     model = quick_fit(frames, **options)
     own = quick_fit(frames, architecture=TINY | {"element_vectors": False}, **options)
     assert errors(model, unseen)["force_rmse"] < errors(own, unseen)["force_rmse"] / 2
-    corrected = {divmod(pair, 4) for pair in model.element_vectors.corrected}
-    assert (1, 2) in corrected and (1, 3) not in corrected
+
+
+def test_only_pairs_that_the_data_shake_have_a_correction():
+    shaken, still = emt_frames(30, symbols="AuCu3"), emt_frames(30, rattle=0.005, symbols="AgCu3")
+    model = quick_fit([*shaken, *still], epochs=1, hunt=False)
+    corrected = {divmod(pair, 3) for pair in model.element_vectors.corrected}
+    assert model.elements == ["Cu", "Ag", "Au"]
+    assert {(0, 2), (2, 0)} <= corrected and not {(0, 1), (1, 2)} & corrected

@@ -153,11 +153,17 @@ class Examples:
     def join(self, indices: Iterable[int]) -> Batch:
         return Batch.join([self._frames[index] for index in indices])
 
-    def frames_with_each_pair(self, count: int, n_elements: int) -> NDArray[np.int64]:
-        """[elements, elements], of the first `count` frames."""
-        found = np.zeros((n_elements, n_elements), dtype=np.int64)
-        for frame in map(self._frames.__getitem__, range(count)):
-            found[np.repeat(frame.species, frame.degrees), frame.species[frame.neighbour]] += 1
+    def frames_with_each_pair(self, count: int, n_elements: int) -> Array:
+        """[elements, elements], of the first `count` frames.
+
+        A frame near rest says little of its bonds' stiffness, so it counts for less than one.
+        """
+        squares = np.array([np.square(self._frames[k].forces).mean() for k in range(count)])
+        usual = squares.mean()
+        found = np.zeros((n_elements, n_elements))
+        for index, share in enumerate(np.minimum(squares / usual, 1) if usual else np.ones(count)):
+            frame = self._frames[index]
+            found[np.repeat(frame.species, frame.degrees), frame.species[frame.neighbour]] += share
         return found
 
     def batches(self, indices: Sequence[int], bonds: int) -> Iterator[Batch]:
