@@ -21,6 +21,7 @@ LOOK_STEPS = 10  # between two gradings, and two moves of the barostat
 SNAPSHOTS = 8  # of a run, beside its highest grade
 WILD_GRADE = 3 * TRUSTED  # a frame beyond it is more likely nonsense than news
 OVERSHOOT = 1.12  # of the top temperature: a long run of a large cell has wider extremes
+NUDGE = 0.01  # Å, so that no two runs start from one frame
 FRICTION_TIME = 400 * units.fs
 STRIDE, LONGEST_STEP = 0.022, 4 * units.fs  # Å that the lightest atom moves in a step
 PULL, LONGEST_PULL, JITTER = 1e-3, 2e-3, 1e-3  # strain a look: for each GPa, at most, and at random
@@ -62,8 +63,10 @@ def explore(
     def one(turn: int) -> Run:
         rng = np.random.default_rng([*seed, turn])
         stays_hot = turn < STAYING_HOT * count  # melting takes longer than a round
-        is_new = turn >= len(walkers) or (not stays_hot and rng.random() < RESTARTS)
+        is_new = turn >= len(walkers) or walkers[turn].info.get("stuck", False)
+        is_new |= not stays_hot and rng.random() < RESTARTS
         atoms = starts.draw(turn, rng) if is_new else walkers[turn].copy()
+        atoms.positions += rng.normal(0, NUDGE, atoms.positions.shape)
         atoms.info.setdefault("first_volume", atoms.cell.volume)
         low, high = plan.temperature
         # Steps of the golden ratio spread the runs over the range in every round.
@@ -122,7 +125,9 @@ def _run(
     run.picoseconds = run.steps * step / units.fs / 1000
     if looks:
         run.atoms = looks[-1][0].copy()
-        parts = np.array_split(np.arange(len(looks)), min(SNAPSHOTS, len(looks) // 5 + 1))
+        # Such as where the teacher fails, so that the data can never follow.
+        run.atoms.info["stuck"] = run.stopped and run.steps == 0
+        parts = np.array_split(np.arange(len(looks)), min(SNAPSHOTS, (len(looks) + 1) // 2))
         run.seen = [max((looks[k] for k in part), key=lambda look: look[1].size) for part in parts]
     return run
 
@@ -147,7 +152,7 @@ def choose(runs: Sequence[Run], count: int, elements: Sequence[str]) -> list[Ato
     picks += [frames[index] for index in select(frames, doubts, count, elements)]
     chosen = [atoms.copy() for atoms in {id(atoms): atoms for atoms in picks}.values()][:count]
     for atoms in chosen:
-        del atoms.info["first_volume"]
+        atoms.info = {key: atoms.info[key] for key in ("config_type", "temperature")}
         if filled_axes(atoms).any():
             atoms.wrap()
     return chosen

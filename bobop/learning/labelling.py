@@ -31,16 +31,22 @@ class _Process:
     def __init__(self, teacher: Teacher, threads: int | None, shared: bool) -> None:
         from loky import ProcessPoolExecutor
 
+        limits = dict.fromkeys(_THREAD_LIMITS if threads else (), str(threads))
         self.pool = ProcessPoolExecutor(
             1,
             initializer=worker.end_with,
             initargs=(os.getpid(),),
-            env=dict.fromkeys(_THREAD_LIMITS if threads else (), str(threads)),
+            env=limits | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"},  # a teacher may well keep gigabytes
         )
-        self.ready = self.pool.submit(worker.prepare, teacher, shared)
+        self.ready = self.task = self.pool.submit(worker.prepare, teacher, shared)
 
-    def kill(self) -> None:
-        self.pool.shutdown(wait=True, kill_workers=True)
+    def label(self, *arguments: Any) -> Future[Any]:
+        self.task = self.pool.submit(worker.label, *arguments)
+        return self.task
+
+    def stop(self) -> None:
+        """A busy one is killed, with any program that it has started."""
+        self.pool.shutdown(wait=True, kill_workers=not self.task.done())
 
 
 class Labeller(ExitStack):
@@ -59,7 +65,7 @@ class Labeller(ExitStack):
         self.teacher, self._executor, self._scheduler = teacher, executor, scheduler
         self._timeout, self._first_timeout, self._slowest = timeout, first_timeout, 0.0
         self._processes: list[_Process] = []
-        self.callback(self._kill_processes)
+        self.callback(self._stop_processes)
         # An object stays in this process. A user's file may start its own parallel job.
         source = teacher.source if isinstance(teacher.source, str) else "emt"
         default = min(engine.default_threads(), MAX_DEFAULT_WORKERS) if source in NAMED else 1
@@ -95,9 +101,9 @@ class Labeller(ExitStack):
             raise InputError(f"{address}: no Dask scheduler answers: {reason_of(error)}") from error
         return client.get_executor(pure=False)
 
-    def _kill_processes(self) -> None:
+    def _stop_processes(self) -> None:
         for process in self._processes:
-            process.kill()
+            process.stop()
 
     def _new_process(self) -> _Process:
         threads = max(engine.default_threads() // self._workers, 1)
@@ -156,7 +162,7 @@ class Labeller(ExitStack):
                     name, timeout = waiting.pop(0), self.timeout
                     task = self.teacher, frames[name], timeout, self._workers > 1
                     due = time.monotonic() + (timeout or math.inf) + GRACE
-                    busy[process.pool.submit(worker.label, *task)] = index, name, due
+                    busy[process.label(*task)] = index, name, due
             if not busy:
                 return
             wait(busy, 0.5, FIRST_COMPLETED)
@@ -173,7 +179,7 @@ class Labeller(ExitStack):
                     or future.exception()
                     or outcome.failure.startswith("no answer")
                 ):
-                    self._processes[index].kill()
+                    self._processes[index].stop()
                     self._processes[index] = self._new_process()
 
 

@@ -20,6 +20,8 @@ from bobop.learning.labelling import Labeller
 from bobop.learning.ledger import Ledger, round_of
 from bobop.learning.plan import Plan
 from bobop.learning.student import fit_student
+from bobop.model import load
+from bobop.training.start import Start
 
 log = logging.getLogger("bobop")
 
@@ -52,6 +54,7 @@ class Loop:
         self.rounds: list[progress.Round] = state["rounds"]
         self.structures, self._data = ledger.kept("structures"), ledger.kept("data")
         self._starts = Starts(self.structures, plan)
+        self._has_init = ledger.student(0).exists()
         self.wild: dict[str, str] = state.setdefault("wild", {})
 
     @property
@@ -217,25 +220,27 @@ class Loop:
         return [*self._data, *(atoms for name, atoms in labels.items() if name not in self.wild)]
 
     def _fit(self, index: int) -> Any:
-        frames, start = self.frames(), self.ledger.student(index)
+        frames = self.frames()
         if lacking := self._starts.elements - {symbol for a in frames for symbol in a.symbols}:
             self.ledger.forget_failures(index)
             raise InputError(f"no frame with {', '.join(sorted(lacking))} has been labelled")
         has_grown = len(frames) >= FRESH_GROWTH * self.state.get("frames_at_fresh_start", 0)
-        has_init = self.ledger.student(0).exists()
-        is_fresh = not has_init and (not index or (has_grown and index < FRESH_ROUNDS))
-        if is_fresh:
-            self.state["frames_at_fresh_start"] = len(frames)
+        if not self._has_init and (not index or (has_grown and index < FRESH_ROUNDS)):
+            start, self.state["frames_at_fresh_start"] = Start(), len(frames)
+        else:
+            start = self._going_on(index)
         seconds = self.plan.max_time and self._share(FITTING_SHARE)
-        return fit_student(
-            frames, None if is_fresh else start, self.plan, index, seconds, self.threads
-        )
+        return fit_student(frames, start, self.plan, index, seconds, self.threads)
+
+    def _going_on(self, index: int) -> Start:
+        model = load(self.ledger.student(index))
+        return Start(model, initialize=False, extend=True, goes_on=not self._has_init)
 
     def final_model(self) -> Any:
         index, seconds = len(self.rounds), None
         if self.plan.max_time:
             seconds = max(self._share(FITS_SHARE) - self.seconds, self._share(FITTING_SHARE))
-        start = self.ledger.student(index)
+        start = self._going_on(index)
         return fit_student(
             self.frames(), start, self.plan, index, seconds, self.threads, final=True
         )

@@ -1,5 +1,6 @@
 """Labelling one frame, in whichever process or thread an executor gives it to."""
 
+import contextlib
 import copy
 import os
 import signal
@@ -56,10 +57,18 @@ def label(teacher: Teacher, atoms: Atoms, timeout: float | None, shared: bool = 
         labels = _within(timeout, lambda: _ask(calculator, atoms, teacher.name == "chgnet"))
     except _OutOfTime:
         _own.key = None  # it may still be at work, or be left half way
+        _forget(calculator)
         return Outcome(None, f"no answer within {timeout:.3g} s")
     except (Exception, SystemExit) as error:  # each code fails in its own way
+        _forget(calculator)
         return Outcome(None, reason_of(error))
     return Outcome(labels, seconds=time.monotonic() - start)
+
+
+def _forget(calculator: Any) -> None:
+    """Or it would take the failed frame's set-up as done."""
+    with contextlib.suppress(AttributeError):
+        calculator.atoms, calculator.results = None, {}
 
 
 def _ask(calculator: Any, frame: Atoms, needs_cell: bool) -> Labels:

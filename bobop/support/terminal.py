@@ -1,6 +1,8 @@
 """Aligned text for the terminal. Users' own text in it stays text."""
 
-from collections.abc import Sequence
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 
 def printable(text: str) -> str:
@@ -20,3 +22,15 @@ def table(rows: Sequence[Sequence[str]]) -> str:
         "  ".join([name.ljust(first), *map(str.rjust, values, widths)]).rstrip()
         for name, *values in cells
     )
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """For a fit that is only a step of something larger."""
+    log = logging.getLogger("bobop")
+    level = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        log.setLevel(level)

@@ -95,16 +95,17 @@ def prepare(
     rate = settings.learning_rate
     if rate is None:
         rate = LEARNING_RATES[settings.optimizer] * (1 if origin.initialize else REFIT_RATE_SHARE)
+    fresh = origin.initialize or origin.goes_on
     recipe: Recipe = PaperRecipe(objective, rate)
     if settings.optimizer == "soap":
-        recipe = soap = SoapRecipe(objective, layouts, rate, origin.initialize)
+        recipe = soap = SoapRecipe(objective, layouts, rate, fresh)
         if train.has_energy.any() and train.has_forces and len(free) <= MAX_OFFSETS:
             soap.tether = Tether(objective, train, soap.metric, settings.seed)
     if resumed is None or not model._grade:
         reach = max(part.cutoff.radius for part in (model.pair, model.basis) if part is not None)
         grade = fit_grade(train, len(split.train), model.elements, float(lengths.min()), reach)
         model._grade = grade.tensors()
-    fresh = origin.initialize if resumed is None else resumed.record["guards"]["fresh"]
+    fresh = fresh if resumed is None else resumed.record["guards"]["fresh"]
     guards = Guards.of(objective, split, train, settings, fresh)
     loop = Loop(objective, recipe, train, valid, settings, guards)
     if resumed is not None:

@@ -17,6 +17,7 @@ from bobop.data.labels import Labels
 from bobop.engine.grade import TRUSTED
 from bobop.errors import InputError
 from bobop.model import BOBOP
+from bobop.support.terminal import quietly
 from bobop.training import fit
 from bobop.training.data.sample import sample_indices
 from bobop.training.data.split import Split
@@ -87,14 +88,10 @@ def search(model: BOBOP, split: Split, speedup: float, seconds: float, seed: int
 
 
 def _quiet_fit(frames: Sequence[Atoms], trial: Trial, seed: int) -> BOBOP:
-    level = log.level
-    log.setLevel(logging.ERROR)
-    try:
-        options: dict[str, Any] = {"anchors": False, "hunt": False, "valid_fraction": 0}
-        options |= {"max_time": trial.seconds, "seed": seed, "threads": 1}
+    options: dict[str, Any] = {"anchors": False, "hunt": False, "valid_fraction": 0}
+    options |= {"max_time": trial.seconds, "seed": seed, "threads": 1}
+    with quietly():
         return fit(frames, architecture=trial.architecture, progress=False, **options)
-    finally:
-        log.setLevel(level)
 
 
 def _fast_enough(model: BOBOP, frames: Sequence[Atoms], speedup: float) -> list[Trial]:

@@ -17,11 +17,14 @@ class Start:
         model: by default, one built from the settings.
         initialize: whether to take its starting values from the data.
         extend: whether it may be given the elements in the data that it lacks.
+        goes_on: whether the data include all that the model was fitted to. It then has nothing to
+            forget, so its weights decay and its cohesive energy is anchored, as in a fresh fit.
     """
 
     model: BOBOP | None = None
     initialize: bool = True
     extend: bool = False
+    goes_on: bool = False
 
     @classmethod
     def fine_tuning(cls, path: PathLike, options: Mapping[str, Any]) -> "Start":
