@@ -56,9 +56,12 @@ def test_a_model_comes_back_whole(tmp_path, dtype, changes):
 
 
 @pytest.mark.parametrize("backend", ["engine", "torch"])
-@pytest.mark.parametrize("version", [1, 3])
-def test_format_versions_1_and_3_still_open(version, backend):
-    """The model of version 3 has functions of length, and a far end with dihedral terms."""
+@pytest.mark.parametrize("version", [1, 3, 4])
+def test_format_versions_1_3_and_4_still_open(version, backend):
+    """The model of version 3 has functions of length, and a far end with dihedral terms.
+
+    That of version 4 has element vectors.
+    """
     expected = json.loads((FILES / f"version{version}.json").read_text())
     atoms = bobop.read_dataset(FILES / "version1.xyz")[0]
     found = evaluate(FILES / f"version{version}.bobop", atoms, backend=backend)
