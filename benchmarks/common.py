@@ -7,6 +7,7 @@ import os
 import platform
 import re
 import subprocess
+import sys
 import threading
 import time
 from collections.abc import Callable, Mapping
@@ -19,6 +20,7 @@ from ase.build import bulk
 
 import bobop
 import bobop.lammps
+from bobop.bonds import find_bonds
 from bobop.storage import shipped
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -96,13 +98,43 @@ def five_minute_fit(
     return fit_once(data_path(arguments.data, name, "train"), path, **settings)
 
 
+def compressed(arguments: argparse.Namespace, name: str, model: Path, speedup: float) -> Path:
+    """By `bobop compress --speedup`, in five minutes on one core."""
+    path = model.with_name(f"{model.stem}-{speedup:g}-times{model.suffix}")
+    if not path.exists():
+        words = ["compress", model, data_path(arguments.data, name, "train"), "-o", path]
+        words += ["--speedup", speedup, "--threads", 1]
+        subprocess.run([sys.executable, "-m", "bobop", *map(str, words)], check=True)
+    return path
+
+
+def share_of_peak(path: Path, atoms: Atoms, cost: float, peak: float) -> str:
+    """Of a three-body model's matrix products, leaving out powers and the rest.
+
+    `cost` is in µs an atom, and `peak` is from `multiply_add_rate`.
+    """
+    model = bobop.load(path)
+    lengths = np.linalg.norm(find_bonds(atoms, model.cutoff).vectors, axis=1)
+    (radial, degrees), channels = model.mixing.shapes[0], model.mixing.channels
+    as_neighbour = 4 * radial * degrees**2
+    as_bond = 2 * radial * degrees * channels + 2 * radial * degrees**2
+    for context in () if model.modulation is None else model.modulation.contexts:
+        passes = 1 if isinstance(context, bobop.blocks.PairVector) else 2
+        as_neighbour += passes * context.size * radial
+        as_bond += passes * context.size * 2 * channels
+        if isinstance(context, bobop.blocks.FarEnd):
+            as_neighbour += 3 * context.weights[0].numel()
+            as_neighbour += 6 * context.channels * (context.lmax + 1) ** 2
+    count = as_neighbour * len(lengths) + as_bond * (lengths < model.pair.cutoff.radius).sum()
+    return f"{count / len(atoms) * peak / cost / 1e3:.0%}"
+
+
 def fitted_silicon(arguments: argparse.Namespace, preset: str) -> Path:
-    """The default is the shipped model. Another preset is fitted for 2 minutes, and kept."""
+    """The default is the shipped model. Another preset is a five-minute fit."""
     arguments.work.mkdir(parents=True, exist_ok=True)
     if preset == "default":
         return shipped.locate("silicon")
-    path = arguments.work / f"silicon-{preset}.bobop"
-    return fit_once(arguments.data / "silicon/train.xyz", path, preset=preset, max_time="2m")
+    return five_minute_fit(arguments, "silicon", seed=0, preset=preset)
 
 
 def unfitted(arguments: argparse.Namespace, preset: str, elements: list[str]) -> Path:

@@ -31,7 +31,9 @@ PEERS = {
     "molybdenum": ("mtp/Mo.mtp", ["Mo"]),
     "nickel": ("mtp/Ni.mtp", ["Ni"]),
     "lead-telluride": ("nep/PbTe.txt", ["Te", "Pb"]),
+    "refractory-alloy": ("mtp/NbMoTaW.mtp", ["Nb", "Mo", "Ta", "W"]),
 }
+SPEEDUPS = {"lead-telluride": 4, "refractory-alloy": 4}  # where the default is not ten times ahead
 
 
 class Contender(NamedTuple):
@@ -39,6 +41,7 @@ class Contender(NamedTuple):
     style: str
     elements: list[str]
     plugin: Path | None = None
+    model: Path | None = None  # if it is bobop's
 
     def run(self, script: str, work: Path) -> str:
         loading = f'plugin load "{self.plugin}"\n' if self.plugin else ""
@@ -104,10 +107,15 @@ def nep_plugin(source: Path, work: Path) -> Path:
 def contenders(name: str, arguments: argparse.Namespace) -> dict[str, Contender]:
     (file, elements), found = PEERS[name], {}
     types, path = " ".join(elements), arguments.peers.resolve() / file
-    for preset in arguments.presets:
-        model = common.five_minute_fit(arguments, name, seed=0, preset=preset)
-        style = common.bobop_style(model.resolve(), types)
-        found[f"bobop {preset}"] = Contender(LAMMPS, style, elements, bobop.lammps.plugin_path())
+    models = {
+        preset: common.five_minute_fit(arguments, name, arguments.seed, preset)
+        for preset in arguments.presets
+    }
+    if name in SPEEDUPS and "default" in models:
+        models["compressed"] = common.compressed(arguments, name, models["default"], SPEEDUPS[name])
+    for label, model in models.items():
+        style, plugin = common.bobop_style(model.resolve(), types), bobop.lammps.plugin_path()
+        found[f"bobop {label}"] = Contender(LAMMPS, style, elements, plugin, model)
     if file.startswith("mtp"):
         style = f'pair_style mlip "load_from={path}"\npair_coeff * *'
         found["MTP"] = Contender(arguments.mtp_lammps.resolve(), style, elements)
@@ -138,11 +146,11 @@ def plot(rows: list[list], path: Path) -> None:
     figure = Figure(figsize=(2.4 * len(names), 3), layout="constrained")
     for name, axes in zip(names, figure.subplots(1, len(names), squeeze=False)[0], strict=True):
         own = [row for row in rows if row[0] == name]
-        for _, label, _, error, cost, _ in own:
+        for _, label, _, error, cost, *_ in own:
             colour = "tab:red" if label.startswith("bobop") else "0.25"
             axes.semilogx(cost, error, "o", color=colour)
             place = {"textcoords": "offset points", "ha": "center", "color": colour}
-            axes.annotate(label, (cost, error), (0, 6), **place)
+            axes.annotate(label.removeprefix("bobop "), (cost, error), (0, 6), **place)
         axes.set(title=name.replace("-", " "), xlim=(1, 3000), xticks=[1, 10, 100, 1000])
         axes.set_ylim(0, 1.2 * max(row[3] for row in own))
         axes.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
@@ -158,21 +166,31 @@ def main() -> None:
     parser.add_argument("--nep-source", type=Path, required=True, help="a checkout of NEP_CPU")
     parser.add_argument("--sets", nargs="+", choices=PEERS, default=list(PEERS))
     parser.add_argument("--presets", nargs="+", default=["default"])
+    parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--plot", type=Path)
     arguments = parser.parse_args()
     (work := arguments.work / "peers").mkdir(parents=True, exist_ok=True)
     rows = []
     for name, models in [(name, contenders(name, arguments)) for name in arguments.sets]:
         frames = list(bobop.read_dataset(arguments.data / name / "test.xyz"))
+        # The alloy's peer was fitted to frames of all four elements, and bobop is not.
+        frames = [atoms for atoms in frames if len(set(atoms.numbers)) < 4]
         atoms = typical_structure(frames)
         timers = {label: model.timer(atoms, work) for label, model in models.items()}
-        costs = common.least_costs(timers, arguments.rounds)
+        costs = common.least_costs(
+            timers | {"peak": common.multiply_add_rate(work)}, arguments.rounds
+        )
         first = next(iter(costs.values()))
         for label, model in models.items():
             figures = *model.errors(frames, work), costs[label], costs[label] / first
-            rows.append([name, label, *figures])
+            share = model.model and common.share_of_peak(
+                model.model, atoms, costs[label], costs["peak"]
+            )
+            rows.append([name, label, *figures, share])
     print(common.machine(), end="\n\n")
-    common.print_table(["data", "model", "meV/atom", "meV/Å", "µs/atom/step", "ratio"], rows)
+    common.print_table(
+        ["data", "model", "meV/atom", "meV/Å", "µs/atom/step", "ratio", "share of peak"], rows
+    )
     plot(rows, arguments.plot or arguments.work / "error-against-cost.png")
 
 

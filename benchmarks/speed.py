@@ -15,7 +15,6 @@ from ase.md.verlet import VelocityVerlet
 
 import bobop
 from bobop.analysis.errors import compare, statistics
-from bobop.bonds import find_bonds
 
 
 def test_errors(calculator: Calculator, frames: list[Atoms]) -> list[float]:
@@ -27,16 +26,6 @@ def ase_timer(atoms: Atoms, model: Path) -> common.Timer:
     atoms = atoms.copy()
     atoms.calc = bobop.BOBOPCalculator(model, threads=1, skin=common.SKIN)
     return common.per_atom_step(VelocityVerlet(atoms, units.fs).run, len(atoms))
-
-
-def multiply_adds(path: Path, atoms: Atoms) -> float:
-    """An atom's share in a three-body model's matrix products, leaving out powers and the rest."""
-    model = bobop.load(path)
-    radial, degrees = model.mixing.shapes[0]
-    a_bond = 2 * radial * degrees * model.mixing.channels + 6 * radial * degrees**2
-    if model.modulation is not None:
-        a_bond += 2 * model.modulation.to_shape.shape[1] * (radial + 2 * model.mixing.channels)
-    return a_bond * len(find_bonds(atoms, model.cutoff).centre) / len(atoms)
 
 
 def main(arguments: argparse.Namespace) -> None:
@@ -70,10 +59,7 @@ def main(arguments: argparse.Namespace) -> None:
 
     print(f"{common.machine()}; peak {1 / cost['peak']:.1f}e9 float32 multiply-adds a second\n")
     models = fitted | {"bobop silicon": paper}
-    shares = {
-        n: f"{multiply_adds(p, liquid) * cost['peak'] / cost[n] / 1e3:.0%}"
-        for n, p in models.items()
-    }
+    shares = {n: common.share_of_peak(p, liquid, cost[n], cost["peak"]) for n, p in models.items()}
     common.print_table(
         ["silicon", "liquid, µs/atom/step", "crystal", "meV/atom", "meV/Å", "share of peak"],
         [
