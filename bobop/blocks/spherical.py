@@ -1,5 +1,7 @@
 """Spherical harmonics as the angular basis."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -7,6 +9,15 @@ from torch import Tensor, nn
 from bobop.blocks._arguments import checked_lmax
 from bobop.blocks.cartesian import CartesianBasis
 from bobop.registry import register
+
+
+def import_o3() -> Any:
+    """On first use, since it is slow. e3nn 0.4, which MACE pins, keeps slices in its constants."""
+    if hasattr(torch.serialization, "add_safe_globals"):
+        torch.serialization.add_safe_globals([slice])
+    from e3nn import o3
+
+    return o3
 
 
 @register("bobop.SphericalBasis")
@@ -25,12 +36,11 @@ class SphericalBasis(nn.Module):
     """
 
     def __init__(self, lmax: int) -> None:
-        from e3nn import o3  # slow to import, and only this block needs it
-
         super().__init__()
         self.lmax = checked_lmax(lmax)
         self.size = (lmax + 1) ** 2
         degrees = np.arange(lmax + 1)
+        o3 = import_o3()
         self.harmonics = o3.SphericalHarmonics(degrees.tolist(), False, normalization="norm")
 
         legendre = np.zeros((lmax + 1, lmax + 1))

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from ase import Atoms
 
+from bobop.blocks.spherical import import_o3
 from bobop.model import BOBOP
 from bobop.testing._compare import Results, exact_copy, require_same, results
 
@@ -18,7 +19,7 @@ def check_rotation(
 
     Without a `rotation` matrix, one is drawn from the seed.
     """
-    from e3nn import o3
+    o3 = import_o3()
 
     exact = exact_copy(model)
     before = results(exact, atoms)
