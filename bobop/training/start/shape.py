@@ -109,14 +109,16 @@ def default_changes(
     sharing = {"element_vectors": True} if _has_unmet_elements(frames, count) else {}
     if sizing.sparse is not None:
         radius = float(np.clip(NEIGHBOURHOOD[0] * bond, *NEIGHBOURHOOD[1:]))
-        if _has_few_neighbours(frames, radius):
+        if is_sparse := _has_few_neighbours(frames, radius):
             has_own_orders = set(FOUR_BODY) & set(settings.architecture)
             changes = sizing.sparse | ({} if has_own_orders else FOUR_BODY)
             reach = max(radius, SPARSE_CUTOFF)
         elif count > 1:
             reach = max(reach, sizing.least + COMPOUND_REACH)
         # Fewer channels than pairs of elements make the pairs share what they learn.
-        if not architecture(settings.preset, sharing | settings.architecture).shares_between(count):
+        # With element vectors one serves, but molecules can afford more.
+        shape = architecture(settings.preset, sharing | settings.architecture)
+        if is_sparse or not shape.shares_between(count):
             changes["cmax"] = min(count**2, count + 2, MAX_EMBEDDING_SIZE)
         if all(_width(atoms) < reach for atoms in frames):
             reach = float(np.clip(NARROW_CELL_SHARE * bond, sizing.least, sizing.most))
