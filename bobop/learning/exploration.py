@@ -103,7 +103,7 @@ def _run(
     velocities, run = speeds * rng.normal(size=(len(atoms), 3)), Run(atoms.copy())
     looks: list[tuple[Atoms, Doubt]] = []
     try:
-        while run.steps <= steps and not run.stopped and time.monotonic() < deadline:
+        while not looks or (run.steps <= steps and not run.stopped and time.monotonic() < deadline):
             found = calculator._evaluate(atoms, grades=True)
             grade = float(np.nan_to_num(found.grades.max(), nan=math.inf))
             run.stopped = grade > TRUSTED

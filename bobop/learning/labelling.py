@@ -7,7 +7,6 @@ import time
 from collections.abc import Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -136,16 +135,26 @@ class Labeller(ExitStack):
     def _through(
         self, executor: Executor, frames: Mapping[str, Atoms], deadline: float
     ) -> Iterator[tuple[str, Outcome]]:
-        """The executor queues the frames, and each task keeps its own time."""
-        task = partial(worker.label, self.teacher, timeout=self.timeout)
-        names = {executor.submit(task, atoms): name for name, atoms in frames.items()}
+        """The executor queues the frames. Each task minds the time, so that none is cut short."""
+        latest, timeout = time.time() + deadline - time.monotonic(), self.timeout
+        names: dict[Future[Any], str] = {}
         try:
-            while names:
+            for name, atoms in frames.items():
+                names[
+                    executor.submit(worker.label_before, latest, self.teacher, atoms, timeout)
+                ] = name
+            while names and time.monotonic() < deadline + (timeout or 0) + GRACE:
                 done = wait(names, 0.5, FIRST_COMPLETED).done
-                for future in done:
-                    yield names.pop(future), _outcome_of(future)
-                if time.monotonic() > deadline:
-                    names = {future: name for future, name in names.items() if not future.cancel()}
+                for future in sorted(done, key=lambda f: (bool(f.exception()), names[f])):
+                    if (outcome := _outcome_of(future)) is not None:
+                        yield names[future], outcome
+                    del names[future]
+                    if isinstance(error := future.exception(), BrokenExecutor):
+                        raise error
+        except BrokenExecutor as error:
+            raise InputError(
+                f"the executor is broken ({reason_of(error)}); resume with another"
+            ) from error
         finally:
             for future in names:
                 future.cancel()

@@ -102,6 +102,8 @@ class Loop:
         else:
             runs = self._explore(index)
             frames = exploration.choose(runs, self._count(), sorted(self._starts.elements))
+            if not frames:
+                raise InputError(f"the student {self.ledger.student(index)} cannot take a step")
             self.ledger.keep("walkers", [run.atoms for run in runs])
             found |= {
                 "runs": len(runs),
@@ -118,7 +120,10 @@ class Loop:
         if self._starts.elements <= {symbol for atoms in self._data for symbol in atoms.symbols}:
             return []
         cells = len(self._starts.cells)
-        count = min(max(FIRST_LABELS, 6 * cells), max(self.plan.label_limit // 2, 2, cells))
+        count = min(
+            max(FIRST_LABELS, 6 * cells, self.plan.round_size or 0),
+            max(self.plan.label_limit // 2, 2, cells),
+        )
         rng = np.random.default_rng([self.plan.seed, 0])
         return self._starts.first_frames(int(min(count, self._labels_left())), rng)
 
@@ -128,7 +133,7 @@ class Loop:
             self._starts,
             self.ledger.kept("walkers"),
             self.plan,
-            count=max(RUNS, 4 * len(self._starts.cells)),
+            count=max(RUNS, 4 * len(self._starts.cells), (self.plan.round_size or 0) // 2),
             steps=RUN_STEPS,
             seconds=self._share(EXPLORING_SHARE),
             seed=[self.plan.seed, index],
@@ -140,7 +145,7 @@ class Loop:
         count = GROWTH * len(self.ledger.labels())
         if self.plan.max_time and (pace := self.state.get("seconds_a_label")):
             count = min(count, self._share(LABELLING_SHARE) / pace)
-        return int(min(max(count, FEWEST_LABELS), self._labels_left()))
+        return int(min(self.plan.round_size or max(count, FEWEST_LABELS), self._labels_left()))
 
     def _of_round(self, index: int, named: Mapping[str, Any]) -> dict[str, Any]:
         return {name: value for name, value in named.items() if round_of(name) == index}
@@ -151,7 +156,8 @@ class Loop:
             manual.pick_up(ledger, index, self._reading)
             is_empty = not any(ledger.round_folder(index).iterdir())
             return is_empty or bool(self._of_round(index, ledger.labels()))
-        frames, start, count = ledger.unanswered(index), time.monotonic(), 0
+        waiting, start = list(ledger.unanswered(index).items()), time.monotonic()
+        frames = dict(waiting[: int(np.clip(self._labels_left(), 0, len(waiting)))])
         # With no student yet, even a late label is better than none.
         deadline = self._origin + self._share(ROUNDS_SHARE if index else math.inf)
         for count, (name, outcome) in enumerate(self._labeller.label(frames, deadline), 1):
@@ -237,10 +243,15 @@ class Loop:
         return Start(model, initialize=False, extend=True, goes_on=not self._has_init)
 
     def final_model(self) -> Any:
+        """It becomes the student, so that a run which goes on later keeps what this fit gains."""
         index, seconds = len(self.rounds), None
+        if self.state.get("finished_rounds") == index:
+            return load(self.ledger.student(index))
         if self.plan.max_time:
             seconds = max(self._share(FITS_SHARE) - self.seconds, self._share(FITTING_SHARE))
         start = self._going_on(index)
-        return fit_student(
-            self.frames(), start, self.plan, index, seconds, self.threads, final=True
-        )
+        model = fit_student(self.frames(), start, self.plan, index, seconds, self.threads, True)
+        model.save(self.ledger.student(index))
+        self.state["finished_rounds"] = index
+        self.save_state()
+        return model

@@ -26,6 +26,7 @@ class Plan:
     pressure: Any = (0.0, 0.0)
     max_time: Any = None
     max_labels: int | None = None
+    round_size: int | None = None
     atoms: int = 64
     vacancies: bool = False
     surfaces: bool = False
@@ -52,9 +53,9 @@ class Plan:
                     setattr(self, name, seconds(getattr(self, name)))
             except InputError as error:
                 raise InputError(str(error).replace("max_time", name)) from None
-        for name, least in (("max_labels", 2), ("atoms", 2), ("seed", 0)):
+        for name, least in (("max_labels", 2), ("round_size", 1), ("atoms", 2), ("seed", 0)):
             value = getattr(self, name)
-            if value is None and name == "max_labels":
+            if value is None and name in ("max_labels", "round_size"):
                 continue
             if not (isinstance(value, Integral) and least <= int(value) <= MAX_SEED):
                 raise InputError(f"{name} must be a whole number, {least} or more; got {value!r}")

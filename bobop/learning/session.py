@@ -208,7 +208,6 @@ def _finish(request: Request, loop: Loop, teacher: Teacher, ended: str) -> Any:
     record = {"plan": dataclasses.asdict(loop.plan), "ended": ended, "rounds": loop.rounds}
     model.provenance["learning"] = counts | record
     model.save(request.output)
-    loop.save_state()
     saved = [request.output, request.beside("labelled set"), request.beside("plot")]
     if request.report:
         options = {"dtype": "float64", "threads": loop.threads}

@@ -65,6 +65,11 @@ def label(teacher: Teacher, atoms: Atoms, timeout: float | None, shared: bool = 
     return Outcome(labels, seconds=time.monotonic() - start)
 
 
+def label_before(latest: float, *arguments: Any) -> Outcome | None:
+    """None if the frame's turn comes after that time.time()."""
+    return label(*arguments) if time.time() < latest else None
+
+
 def _forget(calculator: Any) -> None:
     """Or it would take the failed frame's set-up as done."""
     with contextlib.suppress(AttributeError):

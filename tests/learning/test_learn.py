@@ -3,7 +3,7 @@
 import json
 import os
 import shutil
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import ase.io
@@ -12,7 +12,7 @@ import pytest
 from ase.build import bulk, fcc111, molecule
 from ase.calculators.emt import EMT
 from faulty_teachers import Counted, calls
-from helpers import FILES, emt_frames, errors, python, with_emt_labels
+from helpers import FILES, assert_same_model, emt_frames, errors, python, with_emt_labels
 
 import bobop
 from bobop import InputError
@@ -67,6 +67,20 @@ def test_a_rounds_error_is_that_of_the_student_before_it():
     assert record()["rounds"][index]["force_rmse"] == pytest.approx(
         expected["force_rmse"], rel=1e-3
     )
+
+
+def test_resuming_a_finished_run_changes_nothing():
+    model = bobop.learn("POSCAR", Counted(), "cu.bobop", max_labels=6, round_size=2, **SMALL)
+    assert [entry["new"] for entry in record()["rounds"]] == [3, 2, 1]
+    assert_same_model(bobop.learn(None, Counted(), "cu.bobop", resume=True, report=False), model)
+    assert len(calls(".")) == 6
+
+
+def test_an_executor_that_breaks_keeps_the_labels_so_far():
+    with ProcessPoolExecutor(1) as pool, pytest.raises(InputError, match="executor is broken"):
+        bobop.learn("POSCAR", Counted(faults={4: "dies"}), "cu.bobop", executor=pool, **SMALL)
+    kinds = [path.suffix for path in sorted(Path("cu.bobop.learning/labels").iterdir())]
+    assert kinds == [".xyz"] * 3 + [".failed"]
 
 
 def test_after_a_kill_nothing_is_labelled_twice():

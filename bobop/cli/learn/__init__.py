@@ -10,6 +10,7 @@ _PLAN = (
     "pressure",
     "max_time",
     "max_labels",
+    "round_size",
     "atoms",
     "vacancies",
     "surfaces",
@@ -59,6 +60,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--no-report", dest="report", action="store_false", help="write no report")
 
     group = parser.add_argument_group("labelling")
+    group.add_argument("--round-size", type=count, metavar="N", help="label N frames in each round")
     group.add_argument("--workers", type=count, metavar="N", help="label in N local processes")
     group.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster, or its file")
     group.add_argument(
