@@ -122,7 +122,7 @@ class Starts:
         stretches = rng.permutation(np.linspace(STRETCHES[0] - squeeze, STRETCHES[1], count))
         frames = []
         for turn, shake in enumerate(rng.permutation(np.linspace(*SHAKES, count))):
-            atoms = self.draw(turn, rng, plain=turn < max(count // 2, len(self.cells)))
+            atoms = self.draw(turn, rng, plain=turn < max(count // 3, len(self.cells)))
             is_stiff, filled = largest_molecule(atoms) is not None, filled_axes(atoms)
             size = STIFF_SHAKE if is_stiff else 1.0
             strain = size * (stretches[turn] * np.eye(3) + rng.normal(0, SHEAR, (3, 3)))

@@ -25,9 +25,9 @@ from bobop.errors import InputError
 from bobop.files import check_writable, replacing
 from bobop.learning import progress
 from bobop.learning.cells import Starts
-from bobop.learning.labelling import Labeller
+from bobop.learning.labelling import LEAST_TIMEOUT, Labeller
 from bobop.learning.ledger import Ledger
-from bobop.learning.loop import ROUNDS_SHARE, Loop
+from bobop.learning.loop import Loop
 from bobop.learning.plan import Plan
 from bobop.learning.teachers import MANUAL, Teacher
 from bobop.model import load
@@ -71,7 +71,7 @@ def carry_out(request: Request) -> Any:
     plan = Plan.of((resumed["plan"] if resumed else {}) | request.options)
     teacher = _teacher(request, resumed)
     beginning = None if resumed else _beginning(request, ledger, plan)
-    first_timeout = plan.max_time and plan.max_time * ROUNDS_SHARE / 4
+    first_timeout = plan.max_time and max(plan.max_time / 5, LEAST_TIMEOUT)
     ways = request.executor, request.workers, request.scheduler
     with Labeller(teacher, *ways, plan.label_timeout, first_timeout) as labeller:
         labeller.start()

@@ -58,7 +58,7 @@ def label(teacher: Teacher, atoms: Atoms, timeout: float | None, shared: bool = 
     except _OutOfTime:
         _own.key = None  # it may still be at work, or be left half way
         _forget(calculator)
-        return Outcome(None, f"no answer within {timeout:.3g} s")
+        return Outcome(None, f"no answer within {timeout:.3g} s (see --label-timeout)")
     except (Exception, SystemExit) as error:  # each code fails in its own way
         _forget(calculator)
         return Outcome(None, reason_of(error))

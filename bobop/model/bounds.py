@@ -11,6 +11,7 @@ from ase.data import atomic_numbers, covalent_radii
 from bobop.blocks.hooks import hook
 
 _CELLS = 20_000  # of the distance, on each of which the energy is bounded
+_MANY_ELEMENTS = 10  # beyond which a tenth of those keeps saving quick
 
 
 def largest_order(model: Any) -> float | None:
@@ -34,7 +35,8 @@ def bounds_of(model: Any) -> dict[str, Any]:
         return {}
     pairs = {}
     reach = max(part.cutoff.radius for part in parts)
-    edges = torch.linspace(0, reach, _CELLS + 1, dtype=torch.float64)
+    cells = _CELLS if len(model.elements) <= _MANY_ELEMENTS else _CELLS // 10
+    edges = torch.linspace(0, reach, cells + 1, dtype=torch.float64)
     bond_length = hook(model.pair, "bond_length")
     for high, low in torch.tril_indices(len(model.elements), len(model.elements)).T.tolist():
         symbols, least = (model.elements[low], model.elements[high]), torch.tensor(math.inf)

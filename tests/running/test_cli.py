@@ -231,7 +231,7 @@ def test_compress_keeps_some_elements_and_their_results(run, here):
     assert status == 0 and "for Au" in output
     gold = emt_frames(2, symbols="Au4")[1]
     whole, cut = (bobop.BOBOPCalculator(name) for name in ("model.bobop", "gold.bobop"))
-    assert cut.elements == ["Au"]
+    assert cut.elements == ["Au"] and "Cu" not in run("info", "gold.bobop")[1]
     for name in ("energy", "forces", "grades"):
         expected = whole.get_property(name, gold)
         np.testing.assert_allclose(cut.get_property(name, gold), expected, rtol=1e-5, atol=1e-5)

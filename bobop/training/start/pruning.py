@@ -1,12 +1,15 @@
 """Dropping elements, or the channels of ζ that matter least."""
 
 import copy
+import re
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from ase import Atoms
+from ase.data import chemical_symbols
 
 from bobop.blocks.hooks import hook, hooks
 from bobop.calculator import BOBOPCalculator
@@ -39,7 +42,22 @@ def with_only(model: BOBOP, elements: Sequence[str]) -> BOBOP:
     model.elements, model.isolated_energies = elements, model.isolated_energies[kept]
     model._grade = {k: v if k == GRADE + "range" else v[kept] for k, v in model._grade.items()}
     model.provenance.pop("test", None)  # measured on frames that it can no longer run
+    if isinstance(fit := model.provenance.get("fit"), dict):
+        model.provenance["fit"] = _about_only(fit, set(elements))
     return model
+
+
+def _about_only(record: Any, elements: set[str]) -> Any:
+    """Without the entries that are named for a pair or a formula with other elements."""
+
+    def is_kept(name: Any) -> bool:
+        is_formula = isinstance(name, str) and re.fullmatch(r"([A-Z][a-z]?\d*-?)+", name)
+        named = set(re.findall("[A-Z][a-z]?", name)) if is_formula else set()
+        return not named <= set(chemical_symbols) or named <= elements
+
+    if isinstance(record, dict):
+        return {k: _about_only(value, elements) for k, value in record.items() if is_kept(k)}
+    return list(filter(is_kept, record)) if isinstance(record, list) else record
 
 
 def channel_count(model: BOBOP) -> int:
