@@ -25,7 +25,6 @@ model = bobop.learn(
     **limits,
 )
 rounds = model.provenance["learning"]["rounds"]
-print(f"{rounds[-1]['labels']} labels; {model.provenance['learning']['ended']}")
 
 # Melt half of a long crystal. With no thermostat, the halves then grow or shrink until the latent
 # heat has brought them to the temperature at which both are stable.

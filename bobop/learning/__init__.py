@@ -31,6 +31,7 @@ def learn(
     resume: bool = False,
     force: bool = False,
     report: bool = True,
+    progress: bool = True,
     command: str | None = None,
     **options: Any,
 ) -> "BOBOP | None":
@@ -55,6 +56,7 @@ def learn(
             then be None.
         force: start again. An earlier run's labels are moved aside, and not deleted.
         report: whether to write the report.
+        progress: show the table as it grows, on standard error.
         command: the command line to record in the model's provenance.
         **options: such as temperature=(300, 1600), pressure=(0, 20), max_time="20m" or
             max_labels=200; see docs/learning.md. The options of `read_dataset` are taken too.
@@ -62,7 +64,9 @@ def learn(
     started = time.monotonic()
     from bobop.data.options import ReadOptions
     from bobop.learning.session import Request, carry_out
+    from bobop.support.terminal import aloud
 
     reading = ReadOptions(**{name: options.pop(name) for name in ReadOptions.among(options)})
     given = structures, teacher, Path(output), data, init, executor, workers, scheduler, threads
-    return carry_out(Request(*given, resume, force, report, command, reading, options, started))
+    with aloud(progress):
+        return carry_out(Request(*given, resume, force, report, command, reading, options, started))

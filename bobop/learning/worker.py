@@ -139,7 +139,8 @@ def _in_a_thread(timeout: float, work: Callable[[], Labels]) -> Labels:
 
 
 def end_with(parent: int) -> None:
-    """Ends this process once its parent has been killed."""
+    """Ends this process once its parent has been killed. Ctrl-C is the parent's to act on."""
+    signal.signal(signal.SIGINT, lambda *_: None)
 
     def watch() -> None:
         while os.getppid() == parent:

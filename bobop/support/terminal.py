@@ -34,3 +34,19 @@ def quietly() -> Iterator[None]:
         yield
     finally:
         log.setLevel(level)
+
+
+@contextmanager
+def aloud(wanted: bool) -> Iterator[None]:
+    """Shows the log on standard error, unless the caller's program shows it already."""
+    log, handler = logging.getLogger("bobop"), logging.StreamHandler()
+    level = log.level
+    if wanted and not log.isEnabledFor(logging.INFO):
+        log.setLevel(logging.INFO)
+        if not log.hasHandlers():
+            log.addHandler(handler)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
