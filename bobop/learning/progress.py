@@ -1,5 +1,6 @@
 """What each round found, as a table and a plot, and whether the rounds are done."""
 
+import itertools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,8 @@ from bobop.files import replacing
 Round = dict[str, Any]
 
 CALM_ROUNDS = 2  # in a row, none of whose runs stops
-SETTLED_GAIN, SMALL_ERROR = 0.05, 0.02  # shares: of the earlier error, and of the forces' size
+SMALL_ERROR = 0.02  # of the forces' size
+SETTLED_GAIN, SETTLED_SCATTER = 0.05, 1.25  # between two such spans, and over all their rounds
 _COLUMNS = {
     "round": ("round", "", "d"),
     "labels": ("labels", "in all", "d"),
@@ -36,13 +38,20 @@ def line(entry: Round) -> str:
 
 
 def has_converged(rounds: Sequence[Round]) -> bool:
-    """The latest runs stayed inside the data, and the error on their frames no longer falls."""
-    scored = [entry for entry in rounds if entry.get("force_share") and entry.get("runs")]
-    recent, earlier = scored[-CALM_ROUNDS:], scored[-2 * CALM_ROUNDS : -CALM_ROUNDS]
-    if not earlier or any(entry["stopped"] or not entry["full_length"] for entry in recent):
-        return False
-    now, before = (sum(e["force_share"] for e in part) / len(part) for part in (recent, earlier))
-    return now < SMALL_ERROR or abs(now - before) < SETTLED_GAIN * before
+    """The latest runs stayed inside the data, and the error on their frames is small or steady."""
+    calm = itertools.takewhile(
+        lambda entry: (
+            entry.get("force_share") and entry.get("full_length") and not entry["stopped"]
+        ),
+        reversed(rounds),
+    )
+    shares = [entry["force_share"] for entry in calm][: 2 * CALM_ROUNDS]
+    now, before = sum(shares[:CALM_ROUNDS]), sum(shares[CALM_ROUNDS:])
+    if len(shares) >= CALM_ROUNDS and now < CALM_ROUNDS * SMALL_ERROR:
+        return True
+    # A round has few frames, so errors that jump about can agree by chance.
+    is_steady = len(shares) == 2 * CALM_ROUNDS and max(shares) < SETTLED_SCATTER * min(shares)
+    return is_steady and abs(now - before) < SETTLED_GAIN * before
 
 
 def plot(path: Path, rounds: Sequence[Round]) -> None:

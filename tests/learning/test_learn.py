@@ -263,4 +263,6 @@ def test_the_rounds_end_when_they_stay_inside_and_the_error_has_settled():
 
     assert progress.has_converged(rounds([0.3, 0.101, 0.099, 0.1, 0.098]))
     assert not progress.has_converged(rounds([0.3, 0.2, 0.15, 0.12, 0.1]))
+    assert progress.has_converged(rounds([0.03, 0.015, 0.01]))
+    assert not progress.has_converged(rounds([0.129, 0.081, 0.07, 0.13]))
     assert not progress.has_converged(rounds([0.1] * 5, stopped=1))
