@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms
@@ -14,7 +14,7 @@ from bobop.learning.ledger import round_of
 # A label is wild if it stands out from its round by a factor, and is beyond a floor as well.
 LARGEST_FORCE = (6.0, 30.0)  # eV/Å
 ENERGY = (10.0, 1.5)  # eV/atom from the others of its formula
-FORCE_MISS = (6.0, 0.6)  # a share of the round's forces
+FORCE_MISS = (6.0, 0.6)  # a share of the round's forces, or of the frame's own if they are larger
 ENERGY_MISS = (12.0, 0.1)  # eV/atom
 STRESS_MISS = (15.0, 0.06)  # eV/Å³
 
@@ -52,9 +52,11 @@ def wild_labels(frames: Mapping[str, Atoms], found: Mapping[str, Miss]) -> dict[
     """The reason for each. All are judged afresh in each round, so a true one can come back."""
     wild: dict[str, str] = {}
 
-    def flag(values: Mapping[str, float], limits: tuple[float, float], reason: str) -> None:
-        limit = max(limits[0] * np.median(list(values.values()) or 0), limits[1])
-        wild.update({k: reason.format(x) for k, x in values.items() if x > limit and k not in wild})
+    def flag(values: Mapping[str, float], limits: tuple[float, Any], reason: str) -> None:
+        (factor, floor), median = limits, np.median(list(values.values()) or 0)
+        for name, value in values.items():
+            if value > max(factor * median, floor[name] if isinstance(floor, dict) else floor):
+                wild.setdefault(name, reason.format(value))
 
     def from_median(values: Mapping[str, float]) -> dict[str, float]:
         median = np.median(list(values.values()) or 0)
@@ -71,13 +73,10 @@ def wild_labels(frames: Mapping[str, Atoms], found: Mapping[str, Miss]) -> dict[
         flag(largest, LARGEST_FORCE, "it has a force of {:.3g} eV/Å")
         size = np.median([force_size(atoms) for atoms in own.values()])
         missed = {name: found[name] for name in own if name in found}
-        limits = FORCE_MISS[0], FORCE_MISS[1] * size
         off = "{} off the student's"
-        flag(
-            {k: m.forces for k, m in missed.items()},
-            limits,
-            off.format("its forces are {:.3g} eV/Å"),
-        )
+        floors = {name: FORCE_MISS[1] * max(size, force_size(own[name])) for name in missed}
+        forces = {k: m.forces for k, m in missed.items()}
+        flag(forces, (FORCE_MISS[0], floors), off.format("its forces are {:.3g} eV/Å"))
         energies = from_median({k: m.energy for k, m in missed.items()})
         flag(energies, ENERGY_MISS, off.format("its energy is {:.3g} eV/atom"))
         stresses = {k: m.stress for k, m in missed.items() if m.stress}
