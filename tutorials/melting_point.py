@@ -30,7 +30,7 @@ rounds = model.provenance["learning"]["rounds"]
 # heat has brought them to the temperature at which both are stable.
 crystal = bulk("Cu", a=3.67, cubic=True).repeat((size(5, 3), size(5, 3), size(16, 4)))
 ase.io.write(data, crystal, "lammps-data", masses=True)
-guess, steps, temperatures = 1200, size(1000, 5), []
+guess, steps, temperatures = 1350, size(1000, 5), []
 with bobop.lammps.start("-screen", "none", "-log", "none") as lammps:
     lammps.commands_string(f"""
 units metal
@@ -47,14 +47,20 @@ unfix step
 fix step top npt temp 2400 2400 0.2 z 0 0 2
 run {steps}
 fix step top npt temp {guess} {guess} 0.2 z 0 0 2
-run {steps // 2}
+run {steps // 5}
 unfix step
 fix step all nph aniso 0 0 2
 compute order all orientorder/atom degrees 1 6 nnn 12 cutoff 4.0
+compute mean all reduce ave c_order[1]
+thermo_style custom step temp c_mean
 """)
-    for _ in range(size(400, 4)):
+    for turn in range(turns := size(400, 4)):
         lammps.command(f"run {size(50, 2)} post no")
-        temperatures.append(lammps.get_thermo("temp"))
+        temperature, order = (lammps.last_thermo()[name] for name in ("Temp", "c_mean"))
+        temperatures.append(temperature)
+        # The mean Q6 is 0.49 in the hot crystal. At first, a nudge keeps either half from winning.
+        if turn < turns // 2 and not 0.40 < order < 0.45:
+            lammps.command(f"velocity all scale {temperature + (8 if order > 0.45 else -8)}")
     lammps.command(f'write_dump all custom "{FOLDER / "copper.dump"}" z c_order[1]')
 
 settled = temperatures[len(temperatures) // 2 :]
