@@ -23,10 +23,10 @@ from bobop.analysis import dynamics
 from bobop.analysis.cost import costs
 from bobop.analysis.crystals import bare, scaled
 from bobop.analysis.errors import compare, statistics
-from bobop.learning import worker
 from bobop.learning.cells import Starts
 from bobop.learning.plan import Plan
-from bobop.learning.teachers import Teacher
+from bobop.learning.teaching import worker
+from bobop.learning.teaching.teachers import Teacher
 
 SITES = [[0, 0, 0], [0.5, 0.5, 0.5], [0.5, 0.5, 0], [0.5, 0, 0.5], [0, 0.5, 0.5]]
 ESPRESSO = f"{common.ROOT / 'examples/espresso_teacher.py'}:teacher"

@@ -14,12 +14,13 @@ from ase import Atoms
 from bobop.calculator import BOBOPCalculator
 from bobop.data.options import ReadOptions
 from bobop.errors import InputError
-from bobop.learning import exploration, manual, progress, screening
+from bobop.learning import exploration, progress
 from bobop.learning.cells import Starts
-from bobop.learning.labelling import Labeller
 from bobop.learning.ledger import Ledger, round_of
 from bobop.learning.plan import Plan
 from bobop.learning.student import fit_student
+from bobop.learning.teaching import manual, screening
+from bobop.learning.teaching.labelling import Labeller
 from bobop.model import load
 from bobop.training.start import Start
 

@@ -25,11 +25,11 @@ from bobop.errors import InputError
 from bobop.files import check_writable, replacing
 from bobop.learning import progress
 from bobop.learning.cells import Starts
-from bobop.learning.labelling import LEAST_TIMEOUT, Labeller
 from bobop.learning.ledger import Ledger
 from bobop.learning.loop import Loop
 from bobop.learning.plan import Plan
-from bobop.learning.teachers import MANUAL, Teacher
+from bobop.learning.teaching.labelling import LEAST_TIMEOUT, Labeller
+from bobop.learning.teaching.teachers import MANUAL, Teacher
 from bobop.model import load
 from bobop.support.terminal import headed_lines, printable
 

@@ -124,7 +124,7 @@ def test_a_teacher_that_fails_at_random():
 
 
 def test_a_worker_that_crashes_or_freezes_is_replaced(run, monkeypatch):
-    monkeypatch.setattr("bobop.learning.labelling.GRACE", 0.5)
+    monkeypatch.setattr("bobop.learning.teaching.labelling.GRACE", 0.5)
     words = "--teacher", f"{TEACHERS}:misbehaves", "--workers", 2, "--label-timeout", 2
     status, _, messages = run("learn", "POSCAR", *words, "--max-labels", 12, *WORDS)
     assert status == 0 and "worker was lost" in messages and "no answer in time" in messages

@@ -14,9 +14,9 @@ from ase import Atoms
 
 from bobop import engine
 from bobop.errors import InputError
-from bobop.learning import worker
-from bobop.learning.teachers import NAMED, Teacher, reason_of
-from bobop.learning.worker import Outcome
+from bobop.learning.teaching import worker
+from bobop.learning.teaching.teachers import NAMED, Teacher, reason_of
+from bobop.learning.teaching.worker import Outcome
 
 PATIENCE, LEAST_TIMEOUT = 20, 20.0  # times the slowest label so far, and seconds
 GRACE = 3.0  # seconds, for a worker to give up by itself before it is killed

@@ -18,7 +18,7 @@ from ase.calculators.calculator import FileIOCalculator, PropertyNotImplementedE
 from ase.calculators.genericfileio import GenericFileIOCalculator
 
 from bobop.data.labels import Labels
-from bobop.learning.teachers import Teacher, reason_of
+from bobop.learning.teaching.teachers import Teacher, reason_of
 
 BOX_MARGIN = 15.0  # Å between the images of a molecule, for a teacher that needs a cell
 

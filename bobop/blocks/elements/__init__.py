@@ -1,0 +1,1 @@
+"""Blocks that see only which elements a bond joins."""

@@ -1,0 +1,1 @@
+"""Getting labels from a teacher, and judging them."""
