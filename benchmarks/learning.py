@@ -141,7 +141,7 @@ def salt(arguments: argparse.Namespace) -> None:
     for label, calculator in both.items():
         constant = lattice_constant(calculator, case.atoms, 5.64)
         elastic = analysis.elastic_constants(calculator, bulk("NaCl", "rocksalt", constant))
-        rows.append([label, f"{constant:.4f}", elastic[0, 0], elastic[0, 1], elastic[3, 3]])
+        rows.append([label, f"{constant:.4f}", *map(float, elastic[[0, 0, 3], [0, 1, 3]])])
         atoms, rng, frames = bare(liquid), np.random.default_rng(0), []
         atoms.calc, steps = calculator, 10_000 if label == "student" else 300
         dynamics.draw_velocities(atoms, case.top, rng)

@@ -33,7 +33,7 @@ PEERS = {
     "lead-telluride": ("nep/PbTe.txt", ["Te", "Pb"]),
     "refractory-alloy": ("mtp/NbMoTaW.mtp", ["Nb", "Mo", "Ta", "W"]),
 }
-SPEEDUPS = {"lead-telluride": 4, "refractory-alloy": 4}  # where the default is not ten times ahead
+SPEEDUPS = {"lead-telluride": 4, "refractory-alloy": 6}  # where the default is not ten times ahead
 
 
 class Contender(NamedTuple):
@@ -150,7 +150,10 @@ def plot(rows: list[list], path: Path) -> None:
             colour = "tab:red" if label.startswith("bobop") else "0.25"
             axes.semilogx(cost, error, "o", color=colour)
             place = {"textcoords": "offset points", "ha": "center", "color": colour}
-            axes.annotate(label.removeprefix("bobop "), (cost, error), (0, 6), **place)
+            if label.endswith("compressed"):  # below, and clear of the axis
+                axes.annotate("compressed", (cost, error), (20, -14), **place)
+            else:
+                axes.annotate(label.removesuffix(" default"), (cost, error), (0, 6), **place)
         axes.set(title=name.replace("-", " "), xlim=(1, 3000), xticks=[1, 10, 100, 1000])
         axes.set_ylim(0, 1.2 * max(row[3] for row in own))
         axes.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
