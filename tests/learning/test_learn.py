@@ -42,6 +42,7 @@ def record(path="cu.bobop"):
 
 def test_one_cell_becomes_a_model_a_labelled_set_and_a_report(run, monkeypatch):
     monkeypatch.setattr("bobop.learning.student.ROUND_EPOCHS", (25, 25))
+    monkeypatch.setattr("bobop.analysis.report.properties.search", lambda _: None)  # it is slow
     words = "learn", "POSCAR", "--teacher", "emt", "--temperature", "300:1200", *WORDS[:-1]
     status, output, _ = run(*words, "--max-labels", 36, "--atoms", 16)
     assert status == 0 and "the limit on labels was reached" in output
