@@ -42,7 +42,8 @@ def record(path="cu.bobop"):
 
 def test_one_cell_becomes_a_model_a_labelled_set_and_a_report(run, monkeypatch):
     monkeypatch.setattr("bobop.learning.student.ROUND_EPOCHS", (25, 25))
-    monkeypatch.setattr("bobop.analysis.report.properties.search", lambda _: None)  # it is slow
+    for slow in ("section", "search"):
+        monkeypatch.setattr(f"bobop.analysis.report.properties.{slow}", lambda _: None)
     words = "learn", "POSCAR", "--teacher", "emt", "--temperature", "300:1200", *WORDS[:-1]
     status, output, _ = run(*words, "--max-labels", 36, "--atoms", 16)
     assert status == 0 and "the limit on labels was reached" in output
