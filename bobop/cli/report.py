@@ -4,7 +4,7 @@ import argparse
 import json
 
 from bobop.cli import _options
-from bobop.files import check_writable, replacing
+from bobop.files import check_writable
 from bobop.support.terminal import printable
 
 
@@ -48,8 +48,7 @@ def run(arguments: argparse.Namespace) -> int:
         threads=arguments.threads,
     )
     report = write_up(subject)
-    with replacing(arguments.output) as temporary:
-        temporary.write_text(report.page, encoding="utf-8", errors="backslashreplace")
+    report.write_page(arguments.output)
     if arguments.json:
         names = {"model": arguments.model, "page": arguments.output}
         print(json.dumps(names | report.plain(), indent=2))

@@ -54,7 +54,7 @@ class Loop:
         self._origin = started - state["seconds"]
         self.rounds: list[progress.Round] = state["rounds"]
         self.structures, self._data = ledger.kept("structures"), ledger.kept("data")
-        self._starts = Starts(self.structures, plan)
+        self.starts = Starts(self.structures, plan)
         self._has_init = ledger.student(0).exists()
         self.wild: dict[str, str] = state.setdefault("wild", {})
 
@@ -102,7 +102,7 @@ class Loop:
             frames = self._first_frames()
         else:
             runs = self._explore(index)
-            frames = exploration.choose(runs, self._count(), sorted(self._starts.elements))
+            frames = exploration.choose(runs, self._count(), sorted(self.starts.elements))
             if not frames:
                 raise InputError(f"the student {self.ledger.student(index)} cannot take a step")
             self.ledger.keep("walkers", [run.atoms for run in runs])
@@ -118,23 +118,23 @@ class Loop:
         self.ledger.open_round(index, frames)
 
     def _first_frames(self) -> list[Atoms]:
-        if self._starts.elements <= {symbol for atoms in self._data for symbol in atoms.symbols}:
+        if self.starts.elements <= {symbol for atoms in self._data for symbol in atoms.symbols}:
             return []
-        cells = len(self._starts.cells)
+        cells = len(self.starts.cells)
         count = min(
             max(FIRST_LABELS, 6 * cells, self.plan.round_size or 0),
             max(self.plan.label_limit // 2, 2, cells),
         )
         rng = np.random.default_rng([self.plan.seed, 0])
-        return self._starts.first_frames(int(min(count, self._labels_left())), rng)
+        return self.starts.first_frames(int(min(count, self._labels_left())), rng)
 
     def _explore(self, index: int) -> list[exploration.Run]:
         return exploration.explore(
             self.ledger.student(index),
-            self._starts,
+            self.starts,
             self.ledger.kept("walkers"),
             self.plan,
-            count=max(RUNS, 4 * len(self._starts.cells), (self.plan.round_size or 0) // 2),
+            count=max(RUNS, 4 * len(self.starts.cells), (self.plan.round_size or 0) // 2),
             steps=RUN_STEPS,
             seconds=self._share(EXPLORING_SHARE),
             seed=[self.plan.seed, index],
@@ -228,7 +228,7 @@ class Loop:
 
     def _fit(self, index: int) -> Any:
         frames = self.frames()
-        if lacking := self._starts.elements - {symbol for a in frames for symbol in a.symbols}:
+        if lacking := self.starts.elements - {symbol for a in frames for symbol in a.symbols}:
             self.ledger.forget_failures(index)
             raise InputError(f"no frame with {', '.join(sorted(lacking))} has been labelled")
         has_grown = len(frames) >= FRESH_GROWTH * self.state.get("frames_at_fresh_start", 0)

@@ -22,7 +22,7 @@ from bobop.data.reading import read_paths
 from bobop.data.structure import read_structure
 from bobop.data.writing import write_xyz
 from bobop.errors import InputError
-from bobop.files import check_writable, replacing
+from bobop.files import check_writable
 from bobop.learning import progress
 from bobop.learning.cells import Starts
 from bobop.learning.ledger import Ledger
@@ -69,7 +69,7 @@ def carry_out(request: Request) -> Any:
     ledger = Ledger(request.output)
     resumed = ledger.read_state() if request.resume and ledger.exists else None
     plan = Plan.of((resumed["plan"] if resumed else {}) | request.options)
-    teacher = _teacher(request, resumed)
+    teacher = _teacher(request, ledger, resumed)
     beginning = None if resumed else _beginning(request, ledger, plan)
     first_timeout = plan.max_time and max(plan.max_time / 5, LEAST_TIMEOUT)
     ways = request.executor, request.workers, request.scheduler
@@ -120,12 +120,12 @@ def _listed(value: Any) -> list[Any]:
     return [] if value is None else [value] if is_one else list(value)
 
 
-def _teacher(request: Request, resumed: dict[str, Any] | None) -> Teacher:
+def _teacher(request: Request, ledger: Ledger, resumed: dict[str, Any] | None) -> Teacher:
     earlier = resumed["teacher"] if resumed else {}
     if (source := earlier.get("source") if request.teacher is None else request.teacher) is None:
         raise InputError("name a teacher, such as --teacher sevennet")
     teacher = Teacher.of(source)
-    has_labels = resumed and Ledger(request.output).labels()
+    has_labels = resumed and ledger.labels()
     if has_labels and earlier["name"] not in (teacher.name, MANUAL) and not teacher.is_manual:
         raise InputError(
             f"the run began with the teacher {earlier['name']}, and {teacher.name}'s labels would "
@@ -179,7 +179,7 @@ def _begin(ledger: Ledger, structures: Sequence[Atoms], data: Sequence[Atoms], i
 
 def _announcement(loop: Loop, teacher: Teacher) -> list[tuple[str, str]]:
     plan = loop.plan
-    cells = [atoms.get_chemical_formula("metal") for atoms in Starts(loop.structures, plan).cells]
+    cells = [atoms.get_chemical_formula("metal") for atoms in loop.starts.cells]
     limits = [f"{plan.max_time:g} s"] if plan.max_time else []
     limits += [f"{plan.label_limit} labels"] * (plan.label_limit < float("inf"))
     return [
@@ -213,8 +213,7 @@ def _finish(request: Request, loop: Loop, teacher: Teacher, ended: str) -> Any:
         options = {"dtype": "float64", "threads": loop.threads}
         given = None if loop.plan.swap else loop.structures[0]
         report = write_up(Subject.of(str(request.output), frames, given, **options))
-        with replacing(request.beside("report")) as temporary:
-            temporary.write_text(report.page, encoding="utf-8", errors="backslashreplace")
+        report.write_page(request.beside("report"))
         log.info("\n%s", "\n".join(map(printable, report.lines())))
         saved.append(request.beside("report"))
     log.info("\nsaved %s", ", ".join(map(str, saved)))

@@ -8,6 +8,7 @@ from bobop.analysis.report import accuracy, curves, guarantees, molecule, proper
 from bobop.analysis.report.content import Section
 from bobop.analysis.report.page import render
 from bobop.analysis.report.subject import Subject
+from bobop.files import PathLike, replacing
 
 _HEADLINES = {
     Level.PASSED: "No unphysical behaviour was found in what was tried.",
@@ -27,6 +28,10 @@ class Report:
     def lines(self) -> list[str]:
         rows = (f"  {finding.level.name.lower():8} {finding.text}" for finding in self.findings)
         return [_HEADLINES[self.level], *rows]
+
+    def write_page(self, path: PathLike) -> None:
+        with replacing(path) as temporary:
+            temporary.write_text(self.page, encoding="utf-8", errors="backslashreplace")
 
     def plain(self) -> dict[str, Any]:
         return {
