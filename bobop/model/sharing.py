@@ -15,8 +15,6 @@ from bobop.blocks import ElementVectors
 from bobop.blocks.hooks import hook
 from bobop.errors import InputError
 
-HIDDEN = 32
-
 
 @torch.no_grad()
 def share_between_elements(model: Any) -> None:
@@ -39,7 +37,6 @@ def share_between_elements(model: Any) -> None:
         list(named),
         [0 if start.ndim == 1 else start.shape[2] for start in starts.values()],
         [scale for _, scale in named.values()],
-        HIDDEN,
     ).to(model._working_tensor())
     for name, offset in vectors.split(vectors()).items():
         if (common := named[name][0]) is not None:

@@ -21,7 +21,7 @@ from bobop.support.terminal import quietly
 from bobop.training import fit
 from bobop.training.data.sample import sample_indices
 from bobop.training.data.split import Split
-from bobop.training.start.shape import bond_lengths
+from bobop.training.start.shape import bond_lengths, embedding_size
 
 log = logging.getLogger("bobop")
 
@@ -118,7 +118,7 @@ def _ladders(model: BOBOP, frames: Sequence[Atoms]) -> Iterator[list[dict[str, A
     shortest = SHORTEST_REACH * bond_lengths(frames, model.elements).min(axis=1).max()
     count, shared = len(model.elements), model.element_vectors is not None
     common: dict[str, Any] = {"order": 3, "element_vectors": shared}
-    common["cmax"] = 1 if shared else min(count**2, count + 2, 16)
+    common["cmax"] = 1 if shared else embedding_size(count)
     reaches = {
         tuple(round(max(float(shortest), model.cutoff * r), 1) for r in (share, share * pair_share))
         for share, pair_share in itertools.product(REACHES, PAIR_REACHES)

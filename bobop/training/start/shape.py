@@ -115,11 +115,10 @@ def default_changes(
             reach = max(radius, SPARSE_CUTOFF)
         elif count > 1:
             reach = max(reach, sizing.least + COMPOUND_REACH)
-        # Fewer channels than pairs of elements make the pairs share what they learn.
         # With element vectors one serves, but molecules can afford more.
         shape = architecture(settings.preset, sharing | settings.architecture)
         if is_sparse or not shape.shares_between(count):
-            changes["cmax"] = min(count**2, count + 2, MAX_EMBEDDING_SIZE)
+            changes["cmax"] = embedding_size(count)
         if all(_width(atoms) < reach for atoms in frames):
             reach = float(np.clip(NARROW_CELL_SHARE * bond, sizing.least, sizing.most))
     if callable(settings.architecture.get("bond_order")):  # built for the preset's own channels
@@ -127,6 +126,11 @@ def default_changes(
     if callable(settings.architecture.get("pair")):  # it keeps its parameters
         sharing = {}
     return changes | sharing | {"cutoff": round(reach, 1)}
+
+
+def embedding_size(n_elements: int) -> int:
+    """Fewer channels than pairs of elements make the pairs share what they learn."""
+    return min(n_elements**2, n_elements + 2, MAX_EMBEDDING_SIZE)
 
 
 def _has_unmet_elements(frames: Sequence[Atoms], count: int) -> bool:
