@@ -7,6 +7,12 @@ from dataclasses import dataclass, field
 HOLDING_PROGRESS = 0.3
 MIN_VALIDATIONS = 15
 STALLED_RATIO = 0.95
+EARLY_STEPS, MAX_SLOWING = 1000, 8
+
+
+def slowing(step: int) -> int:
+    """A power of 2 by which the optimiser spaces out its dearer updates, as the fit settles."""
+    return min(1 << (step // EARLY_STEPS).bit_length(), MAX_SLOWING)
 
 
 @dataclass

@@ -9,11 +9,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from bobop.training.optimiser.budget import slowing
+
 Metric = Callable[[Tensor], Tensor]
 """From gradients, [rows, parameters], to the steps that an optimiser would make against them."""
 
 RANK = 16
-RECENT, STRIDE = 20, 2  # gradients that each update takes in, and the steps between them
+RECENT, STRIDE = 20, 2  # gradients that each update takes in, and the least steps between them
 MEMORY = 0.7
 STRENGTH = 0.4  # at 0.5, all the stiffest directions would become as soft as the next one
 MAX_NUMBERS = 1 << 23  # in the gradients that are kept
@@ -31,8 +33,8 @@ class Deflation:
     def softened(self, gradient: Tensor, step: int) -> Tensor:
         """W times the gradient. `step` counts from 1."""
         state = self.state
-        if len(state["recent"]) and step % STRIDE == 0:
-            state["recent"][row := (step // STRIDE - 1) % RECENT] = gradient
+        if len(state["recent"]) and step % (stride := max(STRIDE, slowing(step))) == 0:
+            state["recent"][row := (step // stride - 1) % RECENT] = gradient
             if row == RECENT - 1:
                 self._update()
         return gradient.addmv(state["gradients"].T, state["steps"] @ gradient, alpha=-1)

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from bobop import engine
 from bobop.blocks.hooks.whitening import Whitening, transform
+from bobop.training.optimiser.budget import slowing
 
 MOMENTUM = 0.93
 MEMORY = 0.98  # of the variance and the covariances
 MAX_STEP = 10  # in learning rates
-REFRESH_STEPS = 40  # and half of that while the bases still turn quickly
-EARLY_STEPS = 1000
+REFRESH_STEPS = 20  # between two turns of the bases, at first
 MAX_ROTATED_AXIS = 512
 LEAST_SPREAD = 1e-4  # of the mean, in the metric: the forces may not touch a direction at all
 
@@ -61,7 +61,7 @@ class SoapBlock:
 
     def turn_into_step(self, flat: Tensor, step: int) -> None:
         """From its part of a gradient to its change at a learning rate of 1. `step` is from 1."""
-        if step % (REFRESH_STEPS if step > EARLY_STEPS else REFRESH_STEPS // 2) == 0:
+        if step % (REFRESH_STEPS * slowing(step)) == 0:
             self._rotate_bases()
         scale = -math.sqrt(1 - MEMORY**step) / (1 - MOMENTUM**step)
         if self._native is None:
