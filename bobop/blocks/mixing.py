@@ -20,6 +20,7 @@ from bobop.errors import InputError
 from bobop.registry import register
 
 STARTING_ZETA = 0.2  # the norm of ζ on a typical bond
+DECAY = 0.02  # of the weights, which would otherwise drift where the data do not hold them
 
 
 class FullWeights(nn.Module):
@@ -33,7 +34,8 @@ class FullWeights(nn.Module):
         return contract("ec,enl,cnlp->ep", embedding, features, self.full)
 
     def layouts(self, radial: Tensor, angular: Tensor) -> dict[Tensor, Whitening]:
-        return {self.full: stacked(len(self.full), [radial, angular], self.full.shape[-1])}
+        copies, *_, channels = self.full.shape
+        return {self.full: stacked(copies, [radial, angular], channels, DECAY)}
 
     def extend_embedding(self, rows: Tensor) -> None:
         self.full = with_mixtures(self.full, rows)
@@ -58,8 +60,8 @@ class LowRankWeights(nn.Module):
     def layouts(self, radial: Tensor, angular: Tensor) -> dict[Tensor, Whitening]:
         rank, _, channels = self.angular.shape
         return {
-            self.radial: stacked(len(self.radial), [radial], rank),
-            self.angular: stacked(1, [torch.eye(rank).to(angular), angular], channels),
+            self.radial: stacked(len(self.radial), [radial], rank, DECAY),
+            self.angular: stacked(1, [torch.eye(rank).to(angular), angular], channels, DECAY),
         }
 
     def extend_embedding(self, rows: Tensor) -> None:

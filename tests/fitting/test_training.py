@@ -61,7 +61,8 @@ def test_the_default_fit_predicts_frames_that_it_never_saw(alloy_model):
 def test_a_fit_leaves_a_log_and_a_learning_curve(alloy_model):
     log = alloy_model.with_name("alloy.bobop.log.jsonl")
     entries = [json.loads(line) for line in log.read_text().splitlines()]
-    assert entries[-1]["valid_loss"] <= 1.05 * min(entry["valid_loss"] for entry in entries)
+    losses = [entry["valid_loss"] for entry in entries]
+    assert losses[-1] <= min(1.05 * losses[-2], 1.5 * min(losses), losses[0] / 10)
     assert alloy_model.with_name("alloy.bobop.png").read_bytes().startswith(b"\x89PNG")
     assert not alloy_model.with_name("alloy.bobop.checkpoint").exists()
 
