@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import logging
+import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -43,6 +44,7 @@ log = logging.getLogger("bobop")
 BATCH_BONDS = 3000
 BATCH_FRAMES = (2, 16)  # the default batch holds about BATCH_BONDS bonds, within these bounds
 MIN_BATCHES = 8  # an epoch, since a small set gains more from steps than from their size
+MAX_WIDENING = 4
 WHITENING_BONDS = 12_000
 LEARNING_RATES = {"soap": 0.03, "adamw": 0.005}
 REFIT_RATE_SHARE = 0.25  # for a model that starts from fitted values
@@ -71,8 +73,6 @@ def prepare(
         raise InputError("every label in the data has weight 0")
     if resumed is not None and resumed.record["batch_bonds"]:
         settings = dataclasses.replace(settings, batch_bonds=resumed.record["batch_bonds"])
-    if settings.batch_bonds is None:
-        settings = dataclasses.replace(settings, batch_bonds=_batch_bonds(train, team))
 
     if model.element_vectors is not None:
         counts = train.frames_with_each_pair(len(split.train), len(model.elements))
@@ -107,7 +107,12 @@ def prepare(
         model._grade = grade.tensors()
     fresh = fresh if resumed is None else resumed.record["guards"]["fresh"]
     guards = Guards.of(objective, split, train, settings, fresh)
-    loop = Loop(objective, recipe, train, valid, settings, guards)
+    widening = 1.0
+    if settings.batch_bonds is None:
+        bonds = _batch_bonds(train, team)
+        widening = _widening(objective, settings, train.bonds.sum() / bonds)
+        settings = dataclasses.replace(settings, batch_bonds=round(widening * bonds))
+    loop = Loop(objective, recipe, train, valid, settings, guards, widening)
     if resumed is not None:
         loop.restore(resumed.record, resumed.tensors)
     return loop
@@ -127,6 +132,18 @@ def _batch_bonds(train: Examples, team: Team) -> int:
     fewest, most = BATCH_FRAMES
     frames = np.maximum([fewest, np.clip(len(train) // MIN_BATCHES, fewest, most)], team.size)
     return int(np.clip(BATCH_BONDS, *frames * (train.bonds.mean() + 1)))
+
+
+def _widening(objective: Objective, settings: Settings, batches: float) -> float:
+    """The factor on a batch that keeps several threads busy, since only its bonds are shared out.
+
+    It serves a limit in time alone: a number of epochs would just get fewer steps.
+    """
+    is_timed = settings.max_time is not None and settings.epochs is None
+    if not is_timed or objective.team.size > 1:
+        return 1.0
+    factor = min(1 + math.log2(objective.threads), MAX_WIDENING, batches / MIN_BATCHES)
+    return max(float(factor), 1.0)
 
 
 def _elements_of(frames: Sequence[Atoms]) -> list[str]:

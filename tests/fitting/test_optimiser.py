@@ -92,6 +92,29 @@ def test_a_sample_stands_for_the_frames_with_energies_and_favours_those_far_off(
     assert np.mean(counts) == pytest.approx(50, rel=0.03)
 
 
+@pytest.mark.parametrize(("loss", "haste"), [(1e9, 1), (1e-12, 3)])
+def test_the_tether_samples_sooner_where_the_energies_hold_most_of_the_loss(loss, haste):
+    objective, _, tether = tethered(emt_frames(12))
+    objective.energy_errors = np.zeros(1)
+    tether.trained([0], 100, step=1000, rate=0.01, progress=0.2, loss=loss)
+    assert tether._counts[1] == pytest.approx(tether._costs.sum() / haste)
+
+
+def test_threads_widen_the_batches_of_a_timed_fit_alone():
+    frames = emt_frames(320, symbols="Cu4")
+
+    def frames_a_step(**settings):
+        options = {"anchors": False, "hunt": False, "valid_fraction": 0, "batch_bonds": None}
+        result = quick_fit(frames, **options | settings).provenance["fit"]["result"]
+        return len(frames) * result["epoch"] / result["step"]
+
+    usual, timed = frames_a_step(epochs=1, threads=1), {"epochs": None, "max_time": 0.5}
+    assert frames_a_step(threads=2, **timed) == pytest.approx(2 * usual, rel=0.15)
+    assert frames_a_step(threads=1, **timed) == pytest.approx(usual, rel=0.15)
+    assert frames_a_step(threads=2, epochs=1) == usual
+    assert frames_a_step(threads=2, batch_bonds=1, **timed) < usual / 4
+
+
 def crystals():
     """Their forces are zero, so only their energies can tell a model of them."""
     for lattice in ("fcc", "bcc", "sc"):

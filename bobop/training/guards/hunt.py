@@ -126,7 +126,7 @@ class Hunt:
             suspect.batch = unlabelled(suspect.atoms, self.model.elements, self.model.cutoff)
         return suspect.batch
 
-    def trained(self, bonds: int, progress: float) -> None:
+    def trained(self, bonds: float, progress: float) -> None:
         """Called after each step. Runs a round once enough work has been saved up."""
         molecule = self.grounds[0].molecule
         share = FOLDING_SHARE if molecule and molecule.can_fold else SHARE

@@ -47,10 +47,12 @@ class Loop:
         valid: Examples,
         settings: Settings,
         guards: Guards,
+        widening: float = 1.0,
     ) -> None:
         assert settings.batch_bonds is not None
         self.objective, self.recipe, self.settings = objective, recipe, settings
         self.guards = guards
+        self.widening = widening  # of the batch, for the sake of several threads
         self.train, self.batch_bonds = train, settings.batch_bonds
         self.valid, self.team = valid or train, objective.team
         self.budget, self.constraints = Budget(), Constraints(objective.model)
@@ -88,6 +90,7 @@ class Loop:
             "running_loss": self.running_loss,
             "offset_scale": self.objective.offset_scale,
             "batch_bonds": self.batch_bonds,
+            "widening": self.widening,
             "stacked": self.stacked,
             "guards": self.guards.state(),
         }
@@ -97,6 +100,7 @@ class Loop:
         self.history, self.rollbacks = record["history"], record["rollbacks"]
         self.best_loss = math.inf if record["best_loss"] is None else record["best_loss"]
         self.running_loss, self.stacked = record["running_loss"], record["stacked"]
+        self.widening = record["widening"]
         self.guards.restore(record["guards"])
         self.objective.offset_scale = record["offset_scale"]
         for name, tensor in self.tensors().items():
@@ -154,7 +158,7 @@ class Loop:
         limit = MAX_LOSS_JUMP * (self.running_loss or loss)
         if loss > limit:
             gradient *= math.sqrt(limit / loss)
-        self.running_loss = 0.98 * (self.running_loss or loss) + 0.02 * min(loss, limit)
+        self.running_loss = running = 0.98 * (self.running_loss or loss) + 0.02 * min(loss, limit)
         self.recipe.step(gradient, self.budget.step, progress, caution=0.7**self.rollbacks)
         if self.budget.step % CONSTRAINT_STEPS == 0:
             self.constraints.keep()
@@ -162,9 +166,12 @@ class Loop:
         if not math.isfinite(self.objective.values.sum()):
             return self._roll_back()
         self.objective.sync()
-        bonds = int(self.train.bonds[frames].sum())
+        # The tether and the hunt gain little from threads, so they follow one thread's work.
+        bonds = self.train.bonds[frames].sum() / self.widening
         if self.recipe.tether:
-            self.recipe.tether.trained(frames, self.budget.step, self.recipe.rate, progress)
+            self.recipe.tether.trained(
+                frames, bonds, self.budget.step, self.recipe.rate, progress, running
+            )
         if self.guards.hunt:
             self.guards.hunt.trained(bonds, progress)
 

@@ -35,6 +35,7 @@ class Objective:
     """
 
     backend = "torch"
+    threads = 1  # that share out a batch's bonds
 
     def __init__(self, model: BOBOP, free: list[int], offset_scale: float, team: Team) -> None:
         self.model, self.free, self.offset_scale, self.team = model, free, offset_scale, team
@@ -141,6 +142,7 @@ class EngineObjective(Objective):
     def __init__(
         self, model: BOBOP, free: list[int], offset_scale: float, team: Team, threads: int
     ) -> None:
+        self.threads = threads
         dtype = str(model._working_tensor().dtype).removeprefix("torch.")
         file = engine.as_file(model, TABLE_INTERVALS)
         self._fitter = engine.create_fitter(file, dtype, threads)

@@ -18,6 +18,9 @@ from bobop.training.optimiser.objective import Objective
 
 RANK = 16  # directions that are followed; along the rest, the gradient is held as it is
 SHARE = 0.2  # of the steps' work
+# Where the forces are small, as in relaxed defects, a sample can find the energies off by more than
+# this share of the forces' loss. The next then comes sooner, by up to that factor.
+TOLERATED_MISS, MAX_HASTE = 0.3, 3
 SAMPLE_FRAMES = (32, 128)  # at first, and at the end, when a linear model lasts longer
 FRAMES_AN_OFFSET = 4  # or the lone atoms' energies would absorb all the errors
 FIRST_PROGRESS, LATEST_START = 0.15, 0.5
@@ -74,32 +77,43 @@ class Tether:
         change[self._objective.offsets] = self.state["offsets"] @ change
         return change
 
-    def trained(self, frames: list[int], step: int, rate: float, progress: float) -> None:
-        """Called after each step. Its work is counted, not timed, so that a fit can be repeated."""
+    def trained(
+        self, frames: list[int], bonds: float, step: int, rate: float, progress: float, loss: float
+    ) -> None:
+        """Called after each step. Its work is counted, not timed, so that a fit can be repeated.
+
+        `loss` is the running one of the steps, which is nearly all the forces'.
+        """
         misses, team = np.zeros(len(frames)), self._objective.team
         errors = np.abs(self._objective.energy_errors)
         misses[team.rank :: team.size] = np.nan_to_num(errors, posinf=1e6)
         self._misses[frames] = team.total(misses)
-        self._counts[1] -= SHARE * (self._train.bonds[frames].sum() + self._overhead)
+        self._counts[1] -= SHARE * (bonds + self._overhead)
         may_start = FIRST_PROGRESS <= progress < min(LATEST_START, step / FEWEST_STEPS)
         if self._counts[1] <= 0 and (self.holds or may_start):
             fewest, most = SAMPLE_FRAMES
             size = fewest * (most / fewest) ** progress**3
-            self._linearise(size, rate, FIRST_WEIGHT ** (1 - progress))
+            missed = self._linearise(size, rate, FIRST_WEIGHT ** (1 - progress))
+            self._counts[1] /= np.clip(
+                np.sqrt(missed / (TOLERATED_MISS * loss + 1e-300)), 1, MAX_HASTE
+            )
             self.sampled_at = step
 
     def finish(self, frames_seen: int) -> None:
         """One longer step, on a larger sample."""
         self._linearise(np.clip(FINAL_SHARE * frames_seen, *FINAL_FRAMES), FINAL_RATE, 1.0)
 
-    def _linearise(self, size: float, rate: float, weight: float) -> None:
-        """Take a new sample, and correct the values for what the last one did not foresee."""
+    def _linearise(self, size: float, rate: float, weight: float) -> float:
+        """Take a new sample, and correct the values for what the last one did not foresee.
+
+        Returns the loss of that.
+        """
         size = max(size, FRAMES_AN_OFFSET * len(self._objective.free))
         frames, chances = self._sample(min(size, self._most))
         self._counts += 1, self._costs[frames].sum() - self._counts[1]
         errors, slopes = self._errors_and_slopes(frames, weight / chances / len(self._train))
         if not (errors.isfinite().all() and slopes.isfinite().all()):
-            return
+            return 0.0
         objective, state, before = self._objective, self.state, self.gradient()
         errors, slopes = self._beyond_offsets(errors, slopes)
         steps = self._metric(slopes.to(before)).cpu().double()
@@ -118,6 +132,7 @@ class Tether:
         self._pulls[:] = (reach * balance + 2 * self._errors) / (1 + reach * self._stiffness)
         objective.values += self.corrected(torch.zeros_like(before), rate, following=0)
         objective.sync()
+        return errors.square().sum().item()
 
     def _sample(self, size: float) -> tuple[list[int], Array]:
         """Frames, and the chance that each had. Those that are cheap or far off have more."""

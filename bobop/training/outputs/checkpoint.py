@@ -45,6 +45,7 @@ class Checkpoint:
         if record["version"] < 3:  # these fits began without guards, and go on so
             record["guards"] = {"fresh": False, "counts": [0.0, 0, 0]}
             file.provenance["fit"]["settings"] |= {"anchors": False, "hunt": False}
+        record.setdefault("widening", 1.0)
         state = {
             name.removeprefix(_PREFIX): torch.from_numpy(file.tensors.pop(name).copy())
             for name in list(file.tensors)
