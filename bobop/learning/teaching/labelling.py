@@ -179,15 +179,10 @@ class Labeller(ExitStack):
                 if not future.done() and time.monotonic() < due:
                     continue
                 del busy[future]
-                outcome = (
-                    _outcome_of(future) if future.done() else Outcome(None, "no answer in time")
-                )
+                overdue = Outcome(None, "no answer in time", timed_out=True)
+                outcome = _outcome_of(future) if future.done() else overdue
                 yield name, outcome
-                if (
-                    not future.done()
-                    or future.exception()
-                    or outcome.failure.startswith("no answer")
-                ):
+                if outcome.timed_out or future.exception():
                     self._processes[index].stop()
                     self._processes[index] = self._new_process()
 

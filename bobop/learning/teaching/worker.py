@@ -31,6 +31,7 @@ class Outcome(NamedTuple):
     labels: Labels | None
     failure: str = ""
     seconds: float = 0.0
+    timed_out: bool = False
 
 
 class _OutOfTime(BaseException):
@@ -58,7 +59,8 @@ def label(teacher: Teacher, atoms: Atoms, timeout: float | None, shared: bool = 
     except _OutOfTime:
         _own.key = None  # it may still be at work, or be left half way
         _forget(calculator)
-        return Outcome(None, f"no answer within {timeout:.3g} s (see --label-timeout)")
+        reason = f"no answer within {timeout:.3g} s (see --label-timeout)"
+        return Outcome(None, reason, timed_out=True)
     except (Exception, SystemExit) as error:  # each code fails in its own way
         _forget(calculator)
         return Outcome(None, reason_of(error))
