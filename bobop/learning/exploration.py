@@ -115,10 +115,10 @@ def _run(
                 _breathe(atoms, now - pressure, rng)
             velocities *= kept
             velocities += math.sqrt(1 - kept**2) * speeds * rng.normal(size=velocities.shape)
-            for _ in range(0 if run.stopped else LOOK_STEPS):
+            for turn in range(0 if run.stopped else LOOK_STEPS):
+                found = calculator._evaluate(atoms) if turn else found
                 velocities += step * found.forces / masses
                 atoms.positions += step * velocities
-                found = calculator._evaluate(atoms)
                 run.steps += 1
     except InputError:  # atoms have met, or flown apart
         run.stopped = True
