@@ -75,7 +75,7 @@ def test_one_step_of_the_tether_undoes_a_small_change_of_the_energies(kind):
     objective, train, tether = tethered(frames, kind)
     objective.set_values(objective.values + 1e-4 * torch.randn_like(objective.values))
     before = objective.errors(train.join(range(12))).energy
-    tether.finish(0)
+    tether.finish(0, 0.0)
     assert np.abs(objective.errors(train.join(range(12))).energy).max() < 0.05 * before.std()
 
 
@@ -98,6 +98,16 @@ def test_the_tether_samples_sooner_where_the_energies_hold_most_of_the_loss(loss
     objective.energy_errors = np.zeros(1)
     tether.trained([0], 100, step=1000, rate=0.01, progress=0.2, loss=loss)
     assert tether._counts[1] == pytest.approx(tether._costs.sum() / haste)
+
+
+def test_the_tether_weighs_the_energies_more_where_they_hold_little_of_the_loss():
+    stiffness = []
+    for loss in (0.0, 1e9):
+        torch.manual_seed(0)
+        tether = tethered(emt_frames(12))[2]
+        tether.finish(0, loss)
+        stiffness.append(tether._stiffness.max())
+    assert stiffness[1] == pytest.approx(6 * stiffness[0], rel=1e-3)
 
 
 def test_threads_widen_the_batches_of_a_timed_fit_alone():

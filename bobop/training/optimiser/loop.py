@@ -228,7 +228,7 @@ class Loop:
         if self.recipe.tether and self.recipe.tether.holds:
             kept = objective.base_energies.clone(), objective.values.clone()
             breach = self.guards.breach()
-            self.recipe.tether.finish(self.budget.frames_seen)
+            self.recipe.tether.finish(self.budget.frames_seen, self.running_loss or 0.0)
             corrected = self._settle(objective.values)
             # The correction knows the data alone, so it could reopen what the guards have closed.
             is_safe = self.guards.breach() <= breach + SLIGHT_BREACH

@@ -21,6 +21,8 @@ SHARE = 0.2  # of the steps' work
 # Where the forces are small, as in relaxed defects, a sample can find the energies off by more than
 # this share of the forces' loss. The next then comes sooner, by up to that factor.
 TOLERATED_MISS, MAX_HASTE = 0.3, 3
+# Where they hold less than this share, the forces can spare a greater weight, by up to that factor.
+LEAST_MISS, MAX_BOOST = 0.04, 6
 SAMPLE_FRAMES = (32, 128)  # at first, and at the end, when a linear model lasts longer
 FRAMES_AN_OFFSET = 4  # or the lone atoms' energies would absorb all the errors
 FIRST_PROGRESS, LATEST_START = 0.15, 0.5
@@ -93,17 +95,18 @@ class Tether:
         if self._counts[1] <= 0 and (self.holds or may_start):
             fewest, most = SAMPLE_FRAMES
             size = fewest * (most / fewest) ** progress**3
-            missed = self._linearise(size, rate, FIRST_WEIGHT ** (1 - progress))
+            missed = self._linearise(size, rate, FIRST_WEIGHT ** (1 - progress), loss)
             self._counts[1] /= np.clip(
                 np.sqrt(missed / (TOLERATED_MISS * loss + 1e-300)), 1, MAX_HASTE
             )
             self.sampled_at = step
 
-    def finish(self, frames_seen: int) -> None:
+    def finish(self, frames_seen: int, loss: float) -> None:
         """One longer step, on a larger sample."""
-        self._linearise(np.clip(FINAL_SHARE * frames_seen, *FINAL_FRAMES), FINAL_RATE, 1.0)
+        size = np.clip(FINAL_SHARE * frames_seen, *FINAL_FRAMES)
+        self._linearise(size, FINAL_RATE, 1.0, loss)
 
-    def _linearise(self, size: float, rate: float, weight: float) -> float:
+    def _linearise(self, size: float, rate: float, weight: float, loss: float) -> float:
         """Take a new sample, and correct the values for what the last one did not foresee.
 
         Returns the loss of that.
@@ -116,6 +119,9 @@ class Tether:
             return 0.0
         objective, state, before = self._objective, self.state, self.gradient()
         errors, slopes = self._beyond_offsets(errors, slopes)
+        missed = errors.square().sum().item()
+        boost = np.clip(LEAST_MISS * loss / (missed + 1e-300), 1, MAX_BOOST) ** 0.5
+        errors, slopes = boost * errors, boost * slopes
         steps = self._metric(slopes.to(before)).cpu().double()
         stiffness, vectors = torch.linalg.eigh((slopes @ steps.T).nan_to_num(0, 0, 0))
         modes = torch.zeros(RANK, len(frames), dtype=torch.float64)
@@ -132,7 +138,7 @@ class Tether:
         self._pulls[:] = (reach * balance + 2 * self._errors) / (1 + reach * self._stiffness)
         objective.values += self.corrected(torch.zeros_like(before), rate, following=0)
         objective.sync()
-        return errors.square().sum().item()
+        return missed
 
     def _sample(self, size: float) -> tuple[list[int], Array]:
         """Frames, and the chance that each had. Those that are cheap or far off have more."""
