@@ -9,10 +9,13 @@ from torch import Tensor, nn
 from bobop.blocks import Cutoff
 from bobop.blocks._arguments import element_count
 from bobop.blocks.hooks import FitData, NewElements, hook
+from bobop.graph import Graph
 from bobop.registry import register
+from bobop.support.segments import segment_sum
 
 CORE = 0.3  # of a pair's bond length
 DEPTH_PER_FORCE_LENGTH = 0.25
+STARTING_FORCES = 1.5  # at most, as a multiple of the data's
 STEEPEST = 20.0  # α times the bond length; Lennard-Jones's repulsion has 12
 # How much each parameter differs between pairs of elements.
 SCALES = {
@@ -89,7 +92,23 @@ class MorseHead(nn.Module):
         """Put each well at its pair's bond length, with a depth to match the forces."""
         high, low = torch.tril_indices(self.n_elements, self.n_elements)
         lengths = data.bond_lengths[high, low]
-        self._set_wells(lengths, DEPTH_PER_FORCE_LENGTH * data.force_scale * lengths)
+        self._set_wells(lengths, depths := DEPTH_PER_FORCE_LENGTH * data.force_scale * lengths)
+        # Where atoms come far inside their usual distances, such walls would make the fit diverge.
+        size = 0.0 if data.graph is None else self._force_size(data.graph)
+        if (excess := size / (STARTING_FORCES * data.force_scale)) > 1:
+            self._set_wells(lengths, depths / excess)
+
+    @torch.enable_grad()
+    def _force_size(self, graph: Graph) -> float:
+        """The root mean square force, at a bond order of 1/2."""
+        graph = graph.to(self.log_alpha)
+        vectors = graph.vectors.detach().requires_grad_()
+        lengths = vectors.norm(dim=1)
+        orders = torch.full_like(lengths, 0.5)
+        energies = MorseHead.forward(self, lengths, graph.bond_species, orders)  # no added core
+        (slopes,) = torch.autograd.grad(energies.sum(), vectors)
+        near, far = (segment_sum(slopes, k, graph.n_atoms) for k in (graph.centre, graph.neighbour))
+        return (near - far).double().square().mean().sqrt().item()
 
     def keep_constraints(self) -> None:
         """A pair that never comes close in the data could otherwise grow an absurd wall."""

@@ -10,6 +10,7 @@ import pytest
 import torch
 from ase import Atoms
 from ase.build import bulk, molecule
+from ase.calculators.morse import MorsePotential
 from ase.calculators.singlepoint import SinglePointCalculator
 from helpers import (
     FILES,
@@ -25,6 +26,7 @@ from helpers import (
 
 import bobop
 from bobop import InputError
+from bobop.data.labels import Labels
 from bobop.training.config import read_config
 from bobop.training.data.examples import Batch
 from bobop.training.data.split import split_frames
@@ -65,6 +67,19 @@ def test_a_fit_leaves_a_log_and_a_learning_curve(alloy_model):
     assert losses[-1] <= min(1.05 * losses[-2], 1.5 * min(losses), losses[0] / 10)
     assert alloy_model.with_name("alloy.bobop.png").read_bytes().startswith(b"\x89PNG")
     assert not alloy_model.with_name("alloy.bobop.checkpoint").exists()
+
+
+def test_random_clusters_with_a_few_close_atoms_are_learnt():
+    """Their usual distance is far beyond a bond's, so walls set by it would start too high."""
+    rng, frames = np.random.default_rng(0), []
+    while len(frames) < 100:
+        atoms = Atoms("Cu4", rng.uniform(0, 6, (4, 3)))
+        if np.sort(atoms.get_all_distances().ravel())[4] > 0.9:
+            atoms.calc = MorsePotential(epsilon=2.0, r0=1.5, rho0=2.0)
+            frames.append(Labels(atoms.get_potential_energy(), atoms.get_forces()).attach(atoms))
+    model = quick_fit(frames, epochs=20, anchors=False, hunt=False)
+    size = 1000 * np.std([atoms.get_forces() for atoms in frames])
+    assert errors(model, frames)["force_rmse"] < size
 
 
 def test_the_papers_recipe_learns():
