@@ -1,6 +1,7 @@
 """Fit the data of each shipped model, and give its test errors.
 
-With --ship, the models go into the package with their credit and errors.
+With --ship, the models go into the package with their credit and errors. First keep any released
+model as an earlier edition, as docs/development.md describes.
 """
 
 import os
@@ -22,15 +23,15 @@ class Case(NamedTuple):
     test: str
     minutes: int
     credit: str
-    options: str = ""
 
 
 ZUO = "PBE, from Zuo et al., J. Phys. Chem. A 124, 731 (2020)"
 CASES = {
     "silicon": Case("silicon/train.xyz", "silicon/test.xyz", 5, ZUO),
     "molybdenum": Case("molybdenum/train.xyz", "molybdenum/test.xyz", 5, ZUO),
+    "nickel": Case("nickel/train.xyz", "nickel/test.xyz", 5, ZUO),
     "water": Case(
-        "water/train", "water/test", 20, "the DeePMD-kit authors' example of liquid water"
+        "water/train", "water/test", 5, "the DeePMD-kit authors' example of liquid water"
     ),
     "ethanol": Case(
         "ethanol/train.xyz ethanol/isolated_atoms.xyz",
@@ -44,21 +45,21 @@ CASES = {
         "3bpa/train_mixedT.xyz",
         30,
         "3BPA at 300 K, from Kovács et al., JCTC 17, 7696 (2021)",
-        "--collisions",
     ),
 }
 
 
-def fitted(name: str, data: Path, work: Path, threads: int) -> Path:
+def fitted(name: str, data: Path, work: Path, seed: int, threads: int) -> Path:
     """Run from a folder with links to the data, so that the recorded command has no long paths."""
     case, folder = CASES[name], work / "accuracy"
-    path = folder / f"{name}.bobop"
+    variant = f"-seed-{seed}" * (seed > 0) + f"-{threads}-threads" * (threads > 1)
+    path = folder / f"{name}{variant}.bobop"
     if not path.exists() or path.with_name(path.name + ".checkpoint").exists():
         folder.mkdir(parents=True, exist_ok=True)
         if not (link := folder / Path(case.test).parent).exists():
             link.symlink_to(data.resolve() / link.name)
         words = ["train", *case.train.split(), "-o", path.name, "--max-time", f"{case.minutes}m"]
-        words += case.options.split()
+        words += ["--seed", str(seed)] * (seed > 0)
         subprocess.run(
             [sys.executable, "-m", "bobop", *words, *["--resume"] * path.exists()],
             cwd=folder,
@@ -72,13 +73,14 @@ def fitted(name: str, data: Path, work: Path, threads: int) -> Path:
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--sets", nargs="+", choices=CASES, default=list(CASES))
-    parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--ship", action="store_true")
     arguments = parser.parse_args()
     rows = []
     for name in arguments.sets:
         case, data = CASES[name], arguments.data
-        model = bobop.load(fitted(name, data, arguments.work, arguments.threads))
+        model = bobop.load(fitted(name, data, arguments.work, arguments.seed, arguments.threads))
         seen = set(map(fingerprint, bobop.read_dataset([data / p for p in case.train.split()])))
         test = [a for a in bobop.read_dataset(data / case.test) if fingerprint(a) not in seen]
         errors = statistics(compare(bobop.BOBOPCalculator(model, dtype="float64"), test))

@@ -69,6 +69,8 @@ def _show_model(name: str, as_json: bool) -> None:
         print(json.dumps(facts, indent=2))
         return
     rows = [("committee", f"{len(members)} models; the first is described")] * bool(others)
+    if edition := shipped.edition(name):
+        rows.append(("edition", f"{edition}; cite this name, whose model never changes"))
     rows += [
         *describe_file(file),
         ("lone atoms", ", ".join(f"{name} {value:.4f} eV" for name, value in energies.items())),

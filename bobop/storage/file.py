@@ -1,7 +1,6 @@
 """The model file: safetensors, with the model's description in its header. No torch needed."""
 
 import json
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -112,7 +111,7 @@ def read_members(path: PathLike) -> list[ModelFile]:
             raise InputError(f"{path}: a model file may be {MAX_FILE_BYTES >> 20} MB at most")
         content = found.read_bytes()
     except OSError as error:
-        hint = f" (the shipped models are {', '.join(shipped.NAMES)})" * os.fspath(path).isalnum()
+        hint = shipped.hint(path)
         raise InputError(f"{path}: cannot read the model: {error.strerror}{hint}") from error
     header = _read_header(content, path)
     try:

@@ -12,7 +12,7 @@ import bobop
 from bobop import Graph, heads
 from bobop.model.certificate import certify
 from bobop.model.presets import with_zbl_core
-from bobop.storage import read_members
+from bobop.storage import read_members, shipped
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -55,7 +55,7 @@ def test_a_search_over_structures_finds_no_violation(name):
                 vectors.view(-1, 3),
                 torch.zeros(12),
             )
-            orders = model.bond_order(model.mixing(model.features(graph), graph.bond_species))
+            orders = model._bond_order(graph)
             energies = model.pair(graph.lengths, graph.bond_species, orders)[::5]
             assert energies[:6].min() > 0
             lowest = min(lowest, energies.min().item())
@@ -65,7 +65,7 @@ def test_a_search_over_structures_finds_no_violation(name):
         assert bound.lowest_energy <= lowest < 0
 
 
-@pytest.mark.parametrize("name", ["silicon", "molybdenum", "water", "ethanol", "3bpa"])
+@pytest.mark.parametrize("name", shipped.NAMES)
 def test_a_default_fit_is_certified_repulsive_near_every_core(name):
     for bound in certify(read_members(name)).pairs.values():
         assert bound.repulsive_below > 0.299 * bound.bond_length

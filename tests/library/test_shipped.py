@@ -1,0 +1,55 @@
+"""The names of the shipped models, and their editions."""
+
+import hashlib
+
+import pytest
+
+import bobop
+from bobop import InputError
+from bobop.storage import shipped
+
+# Published work may rest on these, so their files must never change.
+EARLIER = {
+    "silicon@1": "3c3ea08037e1c42a",
+    "molybdenum@1": "f7af164508040f98",
+    "water@1": "853c161c7e8bfd4a",
+    "ethanol@1": "4cf90e1bb0ac08b5",
+    "3bpa@1": "a60d84914ce3f4cc",
+}
+
+
+@pytest.mark.parametrize(("name", "digest"), EARLIER.items())
+def test_an_earlier_edition_is_as_it_was_released_and_the_latest_is_more_accurate(name, digest):
+    assert hashlib.sha256(shipped.locate(name).read_bytes()).hexdigest().startswith(digest)
+    assert bobop.BOBOPCalculator(name).backend == "engine"
+    (earlier,), (latest,) = (
+        bobop.load(each).provenance["test"].values() for each in (name, name.split("@")[0])
+    )
+    assert latest["force_rmse"] < earlier["force_rmse"]
+
+
+def test_every_file_has_a_name_and_a_credit():
+    names = [f"{n}@{k}" for n, latest in shipped.EDITIONS.items() for k in range(1, latest + 1)]
+    assert sorted(map(shipped.locate, names)) == sorted(shipped.FOLDER.iterdir())
+    assert all(bobop.load(name).provenance["credit"] for name in names)
+
+
+def test_a_bare_name_is_the_latest_edition(run):
+    assert shipped.locate("Silicon") == shipped.locate("silicon@2") != shipped.locate("silicon@1")
+    assert "silicon@2; cite" in run("info", "silicon")[1]
+    assert "silicon@1; cite" in run("info", "silicon@1")[1]
+
+
+def test_a_file_of_the_users_own_comes_first(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    bobop.load("nickel").save("silicon@1")
+    assert bobop.load("silicon@1").elements == ["Ni"] and shipped.edition("silicon@1") is None
+
+
+@pytest.mark.parametrize(
+    ("name", "hint"),
+    [("silicon@9", "editions are silicon@1, silicon@2"), ("nickle", "models are .*nickel")],
+)
+def test_an_unknown_name_lists_the_known_ones(name, hint):
+    with pytest.raises(InputError, match=f"{name}: cannot read the model.*{hint}"):
+        bobop.load(name)
