@@ -16,6 +16,8 @@ from bobop.support.segments import segment_sum
 CORE = 0.3  # of a pair's bond length
 DEPTH_PER_FORCE_LENGTH = 0.25
 STARTING_FORCES = 1.5  # at most, as a multiple of the data's
+# Shares of a bond length: a pair that comes within the first is resized to come to the second.
+FAR_INSIDE, USUAL_CLOSEST = 0.5, 0.85
 STEEPEST = 20.0  # α times the bond length; Lennard-Jones's repulsion has 12
 # How much each parameter differs between pairs of elements.
 SCALES = {
@@ -92,11 +94,21 @@ class MorseHead(nn.Module):
         """Put each well at its pair's bond length, with a depth to match the forces."""
         high, low = torch.tril_indices(self.n_elements, self.n_elements)
         lengths = data.bond_lengths[high, low]
-        self._set_wells(lengths, depths := DEPTH_PER_FORCE_LENGTH * data.force_scale * lengths)
-        # Where atoms come far inside their usual distances, such walls would make the fit diverge.
-        size = 0.0 if data.graph is None else self._force_size(data.graph)
-        if (excess := size / (STARTING_FORCES * data.force_scale)) > 1:
-            self._set_wells(lengths, depths / excess)
+        depth_a_length = DEPTH_PER_FORCE_LENGTH * data.force_scale
+        self._set_wells(lengths, depth_a_length * lengths)
+        allowed = STARTING_FORCES * data.force_scale
+        if data.graph is None or not self._force_size(data.graph) > allowed:
+            return
+        # Atoms come far inside their usual distances. The fit would diverge with walls this high,
+        # or with a core, which must repel whatever the bond order, that reaches into the data.
+        if not data.shared:
+            pairs, distances = self._pair_index(data.graph.bond_species), data.graph.lengths
+            lengths = lengths.to(distances)
+            closest = lengths.scatter_reduce(0, pairs, distances, "amin")
+            lengths = torch.where(closest < FAR_INSIDE * lengths, closest / USUAL_CLOSEST, lengths)
+            self._set_wells(lengths, depth_a_length * lengths)
+        excess = max(self._force_size(data.graph) / allowed, 1)
+        self._set_wells(lengths, depth_a_length * lengths / excess)
 
     @torch.enable_grad()
     def _force_size(self, graph: Graph) -> float:

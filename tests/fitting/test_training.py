@@ -80,6 +80,7 @@ def test_random_clusters_with_a_few_close_atoms_are_learnt():
     model = quick_fit(frames, epochs=20, anchors=False, hunt=False)
     size = 1000 * np.std([atoms.get_forces() for atoms in frames])
     assert errors(model, frames)["force_rmse"] < size
+    assert model.pair.reference_length.item() < 1.3  # or its core would reach into the data
 
 
 def test_the_papers_recipe_learns():
