@@ -14,6 +14,7 @@ VARIANTS = {
     "order 4": (FOUR_BODY, "engine"),
     "order 4, no k = h": (FOUR_BODY | {"distinct_neighbours": True}, "torch"),
     "order 5": ({"order": 5, "lmax": (5, 2, 1), "ranks": (None, 12, 6)}, "engine"),
+    "order 4, modulated": (FOUR_BODY | {"length_functions": 8}, "engine"),
 }
 # From the first C-H bond, the other three lie at 45°, 90° and 135° in both.
 PLANAR_PAIR = ((0, 45, 90, -135), (0, 45, -90, -135))
