@@ -10,7 +10,7 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import ase.io
@@ -80,6 +80,11 @@ def fit_once(data: object, path: Path, **settings: object) -> Path:
 
 def data_path(data: Path, name: str, part: str) -> Path:
     return data / name / part if name == "water" else data / name / f"{part}.xyz"
+
+
+def median_frame(frames: Sequence[Atoms]) -> Atoms:
+    """By the size of its forces."""
+    return sorted(frames, key=lambda atoms: np.square(atoms.get_forces()).mean())[len(frames) // 2]
 
 
 def five_minute_fit(

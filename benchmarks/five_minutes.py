@@ -43,11 +43,11 @@ def rows_of(name: str, arguments: argparse.Namespace) -> list[list[object]]:
         each_seed = "; ".join(f"{energy:.3g}, {force:.3g}" for energy, force in errors)
         rows.append([name, preset, *errors.mean(axis=0), each_seed])
         timed.append(calculators[0])
-        for path, calculator in zip(paths, calculators, strict=True):
-            if name == "indium-phosphide":
+        if name == "indium-phosphide":
+            for path, calculator in zip(paths, calculators, strict=True):
                 groups = defect_errors(calculator, test).items()
                 print(f"{path.name}, eV a cell:", ", ".join(f"{k} {v:.3f}" for k, v in groups))
-    typical = sorted(test, key=lambda atoms: np.square(atoms.get_forces()).mean())[len(test) // 2]
+    typical = common.median_frame(test)
     return [[*row, cost] for row, cost in zip(rows, costs(timed, typical), strict=True)]
 
 

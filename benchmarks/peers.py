@@ -130,7 +130,7 @@ def contenders(name: str, arguments: argparse.Namespace) -> dict[str, Contender]
 
 def typical_structure(frames: list[Atoms]) -> Atoms:
     """The test frame with the median forces, repeated to 800 atoms or more."""
-    atoms = sorted(frames, key=lambda frame: rms(frame.get_forces()))[len(frames) // 2]
+    atoms = common.median_frame(frames)
     atoms = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=True)
     while len(atoms) < 800:
         atoms = atoms.repeat(1 + np.eye(3, dtype=int)[atoms.cell.lengths().argmin()])
