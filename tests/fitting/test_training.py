@@ -33,6 +33,7 @@ from bobop.training.data.split import split_frames
 from bobop.training.optimiser.budget import Budget
 from bobop.training.optimiser.loss import Emphasis
 from bobop.training.optimiser.objective import EngineObjective, Objective
+from bobop.training.optimiser.runaway import loss_rise
 from bobop.training.optimiser.team import Team
 from bobop.training.outputs.checkpoint import Checkpoint
 from bobop.training.outputs.monitor import Monitor
@@ -242,6 +243,37 @@ def test_a_step_that_gives_nan_is_rolled_back(monkeypatch, caplog):
     frames = emt_frames(20)
     assert errors(quick_fit(frames, epochs=60), frames)["force_rmse"] < 60
     assert "step 151 gave NaN" in caplog.text
+
+
+def test_a_fit_that_runs_away_goes_back_to_where_it_was_settled(tmp_path, monkeypatch, caplog):
+    original, calls = EngineObjective.loss_and_gradient, iter(range(10**6))
+
+    def uphill_for_a_while(*arguments):
+        loss, gradient = original(*arguments)
+        return loss, -gradient if 300 <= next(calls) < 400 else gradient
+
+    monkeypatch.setattr(EngineObjective, "loss_and_gradient", uphill_for_a_while)
+    quick_fit(emt_frames(20), tmp_path / "m.bobop", epochs=80)
+    log = (tmp_path / "m.bobop.log.jsonl").read_text().splitlines()
+    losses = {entry["step"]: entry["train_loss"] for entry in map(json.loads, log)}
+    assert losses[400] > 100 * losses[300] > 50 * losses[500]
+    assert "times by step 400; going back" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "rate, train, valid, rise",
+    [
+        (0.01, 20, 30, 10),
+        (0.01, 200, 3, 1),  # a heavier weight
+        (0.01, 2, 300, 1),  # one odd frame
+        (0.02, 20, 30, 0.5),  # a longer limit, which brings the rate back up
+        (0.01, 20, None, 1),
+    ],
+)
+def test_only_a_rise_of_both_losses_at_no_longer_steps_counts(rate, train, valid, rise):
+    rows = (0.03, 40, 60), (0.01, 2, 3), (0.01, 4, None), (rate, train, valid)
+    keys = "learning_rate", "train_loss", "valid_loss"
+    assert loss_rise([dict(zip(keys, row, strict=True)) for row in rows]) == rise
 
 
 def test_without_a_limit_the_schedule_ends_after_validation_stalls():

@@ -1,4 +1,4 @@
-"""The training loop: steps, validation, the best parameters so far, and recovery from NaN."""
+"""The training loop: steps, validation, the best parameters so far, and rollbacks."""
 
 import dataclasses
 import logging
@@ -21,6 +21,7 @@ from bobop.training.optimiser.loss import Sums
 from bobop.training.optimiser.objective import Objective
 from bobop.training.optimiser.offsets import solve_offsets
 from bobop.training.optimiser.recipes import Recipe
+from bobop.training.optimiser.runaway import RUNAWAY, UNSETTLED, loss_rise
 from bobop.training.outputs.monitor import Monitor, finite_or_none
 from bobop.training.settings import Settings
 
@@ -28,6 +29,7 @@ log = logging.getLogger("bobop")
 
 VALIDATION_STEPS = (100, 1000)  # once an epoch, within these bounds
 MAX_ROLLBACKS = 12
+MAX_RUNAWAYS = 6  # a fit that still runs away goes on, and ends with its best parameters
 CONSTRAINT_STEPS = 8
 # An older checkpoint lacks these tensors, and its fit starts them afresh.
 SINCE_VERSION_4 = ("optimizer.decay", "optimizer.deflation.", "optimizer.tether.")
@@ -154,7 +156,7 @@ class Loop:
         emphasis = self.recipe.emphasis(progress)
         loss, gradient = self.objective.loss_and_gradient(batch, emphasis, push)
         if not math.isfinite(loss + torch.linalg.vector_norm(gradient).item()):
-            return self._roll_back()
+            return self._recover_from_nan()
         limit = MAX_LOSS_JUMP * (self.running_loss or loss)
         if loss > limit:
             gradient *= math.sqrt(limit / loss)
@@ -164,7 +166,7 @@ class Loop:
             self.constraints.keep()
         self.team.follow_leader(self.objective.values)
         if not math.isfinite(self.objective.values.sum()):
-            return self._roll_back()
+            return self._recover_from_nan()
         self.objective.sync()
         # The tether and the hunt gain little from threads, so they follow one thread's work.
         bonds = self.train.bonds[frames].sum() / self.widening
@@ -177,15 +179,20 @@ class Loop:
 
     def _keep_safe_state(self) -> None:
         self._safe_state = {name: t.clone() for name, t in self._moving_tensors().items()}
+        self._safe_losses = self.running_loss, self.guards.loss
 
-    def _roll_back(self) -> None:
-        self.rollbacks += 1
-        if self.rollbacks > MAX_ROLLBACKS:
+    def _recover_from_nan(self) -> None:
+        if self.rollbacks >= MAX_ROLLBACKS:
             raise InputError(
                 "the fit keeps reaching NaN, even with shorter steps; look for extreme frames "
                 "with `bobop info`, or lower learning_rate"
             )
-        log.warning("step %d gave NaN; going back, with a lower learning rate", self.budget.step)
+        self._roll_back(f"step {self.budget.step} gave NaN")
+
+    def _roll_back(self, reason: str) -> None:
+        log.warning("%s; going back, with a lower learning rate", reason)
+        self.rollbacks += 1
+        self.running_loss, self.guards.loss = self._safe_losses  # the penalties scale with these
         for name, tensor in self._moving_tensors().items():
             tensor.copy_(self._safe_state[name])
         self.objective.sync()
@@ -194,8 +201,6 @@ class Loop:
         score = self.score()
         if self.objective.free:  # the lone atoms' energies are solved for at the end
             score = score.without_shared_error()
-        if math.isfinite(score.loss()):
-            self._keep_safe_state()
         if score.loss() < self.best_loss:
             self.best_loss = score.loss()
             self.best_values.copy_(self.objective.values)
@@ -203,6 +208,10 @@ class Loop:
         self.budget.validated(emphasised)
         self.recipe.validated(emphasised, progress)
         entry = self._log(score)
+        if (rise := loss_rise(self.history)) > RUNAWAY and self.rollbacks < MAX_RUNAWAYS:
+            self._roll_back(f"the loss rose {rise:.0f} times by step {self.budget.step}")
+        elif rise < UNSETTLED and math.isfinite(score.loss()):
+            self._keep_safe_state()
         if self.recipe.tether and self.recipe.tether.is_awaited(progress):  # energies come later
             return entry | {"valid_energy_rmse": None}
         return entry
