@@ -109,14 +109,17 @@ def search(study: Study, models: dict[str, list]) -> None:
 
 
 def new_study(description: str) -> Study:
-    return Study("silicon", description, ["silicon/train.xyz"], ["silicon/test.xyz"])
+    study = Study("silicon", description, ["silicon/train.xyz"], ["silicon/test.xyz"])
+    study.parser.add_argument("--defended", action="store_true", help="with anchors and a hunt")
+    return study
 
 
 def seeds(study: Study) -> list[Path | str]:
     if study.options.quick:
         return ["silicon"]  # one epoch's model has no crystal to examine
-    train = study.frames("train")
-    return [study.fit(train, "2m", seed=seed) for seed in range(4)]
+    train, defences = study.frames("train"), ("anchors", "hunt")
+    settings = dict.fromkeys(defences, study.options.defended)
+    return [study.fit(train, "2m", seed=seed, **settings) for seed in range(4)]
 
 
 def main() -> None:
