@@ -9,18 +9,29 @@ from bobop import InputError
 from bobop.storage import shipped
 
 # Published work may rest on these, so their files must never change.
-EARLIER = {
+DIGESTS = {
     "silicon@1": "3c3ea08037e1c42a",
+    "silicon@2": "cabcc3658e36d590",
     "molybdenum@1": "f7af164508040f98",
+    "molybdenum@2": "5b34720a59eb01ba",
+    "nickel@1": "63cc2d7a6dcd0ec8",
     "water@1": "853c161c7e8bfd4a",
+    "water@2": "4353e49d68478237",
     "ethanol@1": "4cf90e1bb0ac08b5",
+    "ethanol@2": "c6c1af7f1a7ce958",
     "3bpa@1": "a60d84914ce3f4cc",
+    "3bpa@2": "bc36aaeec055dcfd",
 }
+NAMES = [f"{n}@{k}" for n, latest in shipped.EDITIONS.items() for k in range(1, latest + 1)]
 
 
-@pytest.mark.parametrize(("name", "digest"), EARLIER.items())
-def test_an_earlier_edition_is_as_it_was_released_and_the_latest_is_more_accurate(name, digest):
-    assert hashlib.sha256(shipped.locate(name).read_bytes()).hexdigest().startswith(digest)
+@pytest.mark.parametrize("name", NAMES)
+def test_an_edition_is_as_it_was_released(name):
+    assert hashlib.sha256(shipped.locate(name).read_bytes()).hexdigest().startswith(DIGESTS[name])
+
+
+@pytest.mark.parametrize("name", [n for n in NAMES if shipped.locate(n).stem == n])
+def test_an_earlier_edition_runs_and_the_latest_is_more_accurate(name):
     assert bobop.BOBOPCalculator(name).backend == "engine"
     (earlier,), (latest,) = (
         bobop.load(each).provenance["test"].values() for each in (name, name.split("@")[0])
@@ -29,9 +40,8 @@ def test_an_earlier_edition_is_as_it_was_released_and_the_latest_is_more_accurat
 
 
 def test_every_file_has_a_name_and_a_credit():
-    names = [f"{n}@{k}" for n, latest in shipped.EDITIONS.items() for k in range(1, latest + 1)]
-    assert sorted(map(shipped.locate, names)) == sorted(shipped.FOLDER.iterdir())
-    assert all(bobop.load(name).provenance["credit"] for name in names)
+    assert sorted(map(shipped.locate, NAMES)) == sorted(shipped.FOLDER.iterdir())
+    assert all(bobop.load(name).provenance["credit"] for name in NAMES)
 
 
 def test_a_bare_name_is_the_latest_edition(run):
