@@ -101,12 +101,11 @@ class MorseHead(nn.Module):
             return
         # Atoms come far inside their usual distances. The fit would diverge with walls this high,
         # or with a core, which must repel whatever the bond order, that reaches into the data.
-        if not data.shared:
-            pairs, distances = self._pair_index(data.graph.bond_species), data.graph.lengths
-            lengths = lengths.to(distances)
-            closest = lengths.scatter_reduce(0, pairs, distances, "amin")
-            lengths = torch.where(closest < FAR_INSIDE * lengths, closest / USUAL_CLOSEST, lengths)
-            self._set_wells(lengths, depth_a_length * lengths)
+        pairs, distances = self._pair_index(data.graph.bond_species), data.graph.lengths
+        lengths = lengths.to(distances)
+        closest = lengths.scatter_reduce(0, pairs, distances, "amin")
+        lengths = torch.where(closest < FAR_INSIDE * lengths, closest / USUAL_CLOSEST, lengths)
+        self._set_wells(lengths, depth_a_length * lengths)
         excess = max(self._force_size(data.graph) / allowed, 1)
         self._set_wells(lengths, depth_a_length * lengths / excess)
 

@@ -70,7 +70,8 @@ def test_a_fit_leaves_a_log_and_a_learning_curve(alloy_model):
     assert not alloy_model.with_name("alloy.bobop.checkpoint").exists()
 
 
-def test_random_clusters_with_a_few_close_atoms_are_learnt():
+@pytest.mark.parametrize("shared", [False, True])
+def test_random_clusters_with_a_few_close_atoms_are_learnt(shared):
     """Their usual distance is far beyond a bond's, so walls set by it would start too high."""
     rng, frames = np.random.default_rng(0), []
     while len(frames) < 100:
@@ -78,7 +79,8 @@ def test_random_clusters_with_a_few_close_atoms_are_learnt():
         if np.sort(atoms.get_all_distances().ravel())[4] > 0.9:
             atoms.calc = MorsePotential(epsilon=2.0, r0=1.5, rho0=2.0)
             frames.append(Labels(atoms.get_potential_energy(), atoms.get_forces()).attach(atoms))
-    model = quick_fit(frames, epochs=20, anchors=False, hunt=False)
+    shape = {"element_vectors": shared}
+    model = quick_fit(frames, epochs=20, anchors=False, hunt=False, architecture=shape)
     size = 1000 * np.std([atoms.get_forces() for atoms in frames])
     assert errors(model, frames)["force_rmse"] < size
     assert model.pair.reference_length.item() < 1.3  # or its core would reach into the data
