@@ -150,6 +150,21 @@ def test_the_default_architecture_follows_the_data():
     assert narrow < wide
 
 
+@pytest.mark.parametrize(
+    ("crystal", "cutoff"),
+    [
+        (bulk("Si", a=5.43), 5.9),  # 2.5 bond lengths, which hold 34 neighbours
+        (bulk("Cu", a=3.61), 5.7),  # the shell that would take 54 neighbours to 78
+        (bulk("NaCl", "rocksalt", a=5.64), 6.3),  # the one that would take 32 to 56
+        (bulk("C", a=3.57), 5.0),  # the least, though it holds 86
+    ],
+)
+def test_the_accurate_preset_reaches_as_far_as_its_neighbours_allow(crystal, cutoff):
+    frames = [crystal.repeat(3)]
+    lengths = bond_lengths(frames, sorted(set(crystal.symbols)))
+    assert default_changes(Settings("accurate"), frames, lengths)["cutoff"] == cutoff
+
+
 def test_a_seed_and_epochs_reproduce_a_fit():
     frames = emt_frames(12)
     assert_same_model(quick_fit(frames, seed=3), quick_fit(frames, seed=3))

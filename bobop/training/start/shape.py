@@ -23,16 +23,16 @@ class Sizing(NamedTuple):
 
     Attributes:
         condensed: the changes for most data.
-        compound: further ones, where those have several elements.
         sparse: the changes for data with few neighbours; None if all data are treated alike.
+        neighbours: how many the cutoff may hold on average, if `SHORT_SHARE` allows.
     """
 
     share: float
     least: float
     most: float
     condensed: dict[str, Any]
-    compound: dict[str, Any]
     sparse: dict[str, Any] | None
+    neighbours: int | None = None
 
 
 # A bond that sees both of its ends reaches twice the cutoff, so a short one serves. With few
@@ -40,17 +40,18 @@ class Sizing(NamedTuple):
 FOUR_BODY = {"order": 4, "lmax": (5, 2), "ranks": (None, 12)}
 WIDE_FAR_END = {"length_functions": 8, "far_channels": 8, "far_lmax": 3, "dihedral": True}
 SMALL = {"nmax": 6, "pmax": 24}
+# In condensed matter more reach gains, while more angles and channels overfit or cost epochs.
+NARROW = {"lmax": 4, "pmax": 24, "far_channels": 4, "far_lmax": 2, "dihedral": False}
 SIZINGS = {
-    "default": Sizing(2.0, 4.5, 7.0, SMALL | {"lmax": 4}, {}, SMALL | WIDE_FAR_END),
-    "accurate": Sizing(2.3, 5.0, 8.0, {}, {"lmax": 4}, WIDE_FAR_END),
-    "fast": Sizing(1.83, 4.3, 7.3, {"nmax": 4, "pmax": 8, "length_functions": 4}, {}, None),
+    "default": Sizing(2.0, 4.5, 7.0, SMALL | {"lmax": 4}, SMALL | WIDE_FAR_END),
+    "accurate": Sizing(2.5, 5.0, 8.0, NARROW, WIDE_FAR_END, neighbours=55),
+    "fast": Sizing(1.83, 4.3, 7.3, {"nmax": 4, "pmax": 8, "length_functions": 4}, None),
 }
 FEW_NEIGHBOURS = 20
 NEIGHBOURHOOD = (2.35, 5.0, 8.0)  # in which they are counted: bond lengths, within these Å
 SPARSE_CUTOFF = 6.0  # Å
 COMPOUND_REACH = 0.2  # Å, added to the least cutoff
-# A narrow cell ties distant neighbours to near ones, so their roles cannot be told apart.
-NARROW_CELL_SHARE = 2.0
+SHORT_SHARE = 2.0  # bond lengths, for narrow cells and crowded atoms
 
 
 def bond_lengths(frames: Sequence[Atoms], elements: Sequence[str]) -> NDArray[np.float64]:
@@ -105,11 +106,14 @@ def default_changes(
         return {}
     bond, count = lengths.min(axis=1).max(), len(lengths)
     reach = float(np.clip(sizing.share * bond, sizing.least, sizing.most))
-    changes = sizing.condensed | (sizing.compound if count > 1 else {})
+    short = float(np.clip(SHORT_SHARE * bond, sizing.least, sizing.most))
+    if sizing.neighbours:
+        reach = max(short, _radius_holding(frames, sizing.neighbours, reach))
+    changes = dict(sizing.condensed)
     sharing = {"element_vectors": True} if _has_unmet_elements(frames, count) else {}
     if sizing.sparse is not None:
         radius = float(np.clip(NEIGHBOURHOOD[0] * bond, *NEIGHBOURHOOD[1:]))
-        if is_sparse := _has_few_neighbours(frames, radius):
+        if is_sparse := _radius_holding(frames, FEW_NEIGHBOURS, radius) >= radius:
             has_own_orders = set(FOUR_BODY) & set(settings.architecture)
             changes = sizing.sparse | ({} if has_own_orders else FOUR_BODY)
             reach = max(radius, SPARSE_CUTOFF)
@@ -119,8 +123,9 @@ def default_changes(
         shape = architecture(settings.preset, sharing | settings.architecture)
         if is_sparse or not shape.shares_between(count):
             changes["cmax"] = embedding_size(count)
+        # A narrow cell ties distant neighbours to near ones, so their roles cannot be told apart.
         if all(_width(atoms) < reach for atoms in frames):
-            reach = float(np.clip(NARROW_CELL_SHARE * bond, sizing.least, sizing.most))
+            reach = short
     if callable(settings.architecture.get("bond_order")):  # built for the preset's own channels
         changes.pop("pmax", None)
     if callable(settings.architecture.get("pair")):  # it keeps its parameters
@@ -138,10 +143,12 @@ def _has_unmet_elements(frames: Sequence[Atoms], count: int) -> bool:
     return count > 2 and all(len(np.unique(atoms.numbers)) < count for atoms in frames)
 
 
-def _has_few_neighbours(frames: Sequence[Atoms], radius: float) -> bool:
+def _radius_holding(frames: Sequence[Atoms], neighbours: int, limit: float) -> float:
+    """How far an atom can look, up to `limit`, and have no more neighbours than that on average."""
     sample = [frames[index] for index in sample_indices(frames, SAMPLE_ATOMS // 4)]
-    bonds = sum(len(find_bonds(atoms, radius).centre) for atoms in sample)
-    return bonds <= FEW_NEIGHBOURS * sum(map(len, sample))
+    vectors = np.concatenate([find_bonds(atoms, limit).vectors for atoms in sample])
+    beyond = np.sort(np.linalg.norm(vectors, axis=1))[neighbours * sum(map(len, sample)) :]
+    return float(beyond.min(initial=limit))
 
 
 def _width(atoms: Atoms) -> float:
