@@ -98,24 +98,24 @@ def eager(monkeypatch):
     monkeypatch.setattr(hunt, "ROUND_WORK", 2e5)
 
 
-def deepest_hole(model):
-    """In eV an atom below the relaxed crystal, among relaxed random cells."""
+def has_hole(model, depth):
+    """Whether a random cell relaxes to that many eV an atom below the relaxed crystal."""
     calculator = bobop.BOBOPCalculator(model)
     ground = analysis.relax(calculator, emt_frames(1, rattle=0)[0], cell=True).energy / 4
     starts = analysis.random_structures("Au2Cu6", 20, volumes=(10, 25), spacing=1.9)
     ends = analysis.structure_search(calculator, starts)
-    return max(np.inf if end.collapsed else ground - end.energy / 8 for end in ends)
+    return not all(ground - end.energy / 8 < depth and not end.collapsed for end in ends)
 
 
 def test_the_hunt_closes_a_hole_that_a_plain_fit_leaves(eager):
-    narrow, options = emt_frames(24, rattle=0.04), {"epochs": 150, "anchors": False}
+    narrow, options = emt_frames(24, rattle=0.04), {"epochs": 75, "anchors": False}
     options["architecture"] = {}
-    # A hole comes and goes with the seed, and with the processor's rounding.
-    plain = (quick_fit(narrow, hunt=False, seed=seed, **options) for seed in range(4))
-    seed = next(seed for seed, model in enumerate(plain) if deepest_hole(model) > 0.1)
+    # About one seed in three leaves a hole, and which ones do depends on the processor's rounding.
+    plain = (quick_fit(narrow, hunt=False, seed=seed, **options) for seed in range(20))
+    seed = next(seed for seed, model in enumerate(plain) if has_hole(model, 0.1))
     hunted = quick_fit(narrow, seed=seed, **options)
     assert hunted.provenance["fit"]["hunt"]["holes"] > 0
-    assert deepest_hole(hunted) < 0.05
+    assert not has_hole(hunted, 0.05)
     assert errors(hunted, emt_frames(10, seed=1, rattle=0.04))["force_rmse"] < 10  # of 300 meV/Å
 
 
