@@ -154,7 +154,7 @@ def plot(rows: list[list], path: Path) -> None:
                 axes.annotate("compressed", (cost, error), (20, -14), **place)
             else:
                 axes.annotate(label.removesuffix(" default"), (cost, error), (0, 6), **place)
-        axes.set(title=name.replace("-", " "), xlim=(1, 3000), xticks=[1, 10, 100, 1000])
+        axes.set(title=name.replace("-", " "), xlim=(0.5, 3000), xticks=[1, 10, 100, 1000])
         axes.set_ylim(0, 1.2 * max(row[3] for row in own))
         axes.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
     figure.supxlabel("µs per atom and step, in LAMMPS on one core", fontsize="medium")
