@@ -68,9 +68,12 @@ def create_calculator(file: ModelFile, dtype: str, threads: int, skin: float) ->
         return model, native().Calculator(model, options, skin)
 
 
-def create_fitter(file: ModelFile, dtype: str, threads: int) -> Any:
+def create_fitter(file: ModelFile, dtype: str, threads: int, repeatable: bool = True) -> Any:
+    """Unless it is `repeatable` to the last bit, its threads take work as they come free."""
     with translated_errors():
-        return native().Fitter(*_arguments(file, dtype, threads))
+        model, options = _arguments(file, dtype, threads)
+        options.repeatable = repeatable
+        return native().Fitter(model, options)
 
 
 def bond_arrays(

@@ -134,13 +134,17 @@ def _batch_bonds(train: Examples, team: Team) -> int:
     return int(np.clip(BATCH_BONDS, *frames * (train.bonds.mean() + 1)))
 
 
+def _is_timed(settings: Settings) -> bool:
+    """Whether the clock alone sets the schedule. Such a fit never repeats exactly."""
+    return settings.max_time is not None and settings.epochs is None
+
+
 def _widening(objective: Objective, settings: Settings, batches: float) -> float:
     """The factor on a batch that keeps several threads busy, since only its bonds are shared out.
 
     It serves a limit in time alone: a number of epochs would just get fewer steps.
     """
-    is_timed = settings.max_time is not None and settings.epochs is None
-    if not is_timed or objective.team.size > 1:
+    if not _is_timed(settings) or objective.team.size > 1:
         return 1.0
     factor = min(1 + math.log2(objective.threads), MAX_WIDENING, batches / MIN_BATCHES)
     return max(float(factor), 1.0)
@@ -216,8 +220,9 @@ def _objective(
         raise InputError(f"the engine runs on the CPU, not on {settings.device!r}")
     if settings.backend != "torch" and on_cpu:
         threads = settings.threads or engine.default_threads()
+        repeatable = not _is_timed(settings)
         try:
-            return EngineObjective(model, free, offset_scale, team, threads)
+            return EngineObjective(model, free, offset_scale, team, threads, repeatable)
         except engine.EngineUnavailable as reason:
             if settings.backend == "engine":
                 raise

@@ -204,7 +204,8 @@ NB_MODULE(_native, module) {
   nb::class_<bobop::Options>(module, "Options")
       .def(nb::init<>())
       .def_rw("double_precision", &bobop::Options::double_precision)
-      .def_rw("threads", &bobop::Options::threads);
+      .def_rw("threads", &bobop::Options::threads)
+      .def_rw("repeatable", &bobop::Options::repeatable);
 
   nb::class_<bobop::Calculator>(module, "Calculator")
       .def(nb::init<const bobop::Model&, const bobop::Options&, double>())

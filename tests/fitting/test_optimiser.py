@@ -10,6 +10,7 @@ from ase.build import bulk
 from ase.calculators.singlepoint import SinglePointCalculator
 from helpers import TINY, emt_frames, errors, python, quick_fit, random_model, with_emt_labels
 
+from bobop import engine
 from bobop.blocks import Whitening
 from bobop.training import setup
 from bobop.training.data.examples import Batch, Examples
@@ -123,6 +124,22 @@ def test_threads_widen_the_batches_of_a_timed_fit_alone():
     assert frames_a_step(threads=1, **timed) == pytest.approx(usual, rel=0.15)
     assert frames_a_step(threads=2, epochs=1) == usual
     assert frames_a_step(threads=2, batch_bonds=1, **timed) < usual / 4
+
+
+@pytest.mark.parametrize(
+    ("epochs", "max_time", "expected"), [(1, None, True), (1, "1h", True), (None, 0.2, False)]
+)
+def test_only_a_timed_fit_gives_up_the_order_of_its_sums(monkeypatch, epochs, max_time, expected):
+    """Two fits would differ only when their threads happened to race."""
+    asked, create = [], engine.create_fitter
+
+    def spy(file, dtype, threads, repeatable=True):
+        asked.append(repeatable)
+        return create(file, dtype, threads, repeatable)
+
+    monkeypatch.setattr(engine, "create_fitter", spy)
+    quick_fit(emt_frames(8), epochs=epochs, max_time=max_time, threads=2, hunt=False)
+    assert asked == [expected]
 
 
 def crystals():

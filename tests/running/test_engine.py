@@ -103,9 +103,11 @@ def test_the_gradient_of_the_loss_agrees_with_autograd(changes):
     loss, gradient = Objective(copy.deepcopy(model), [1], 0.3, Team()).loss_and_gradient(
         batch, factors
     )
-    found = EngineObjective(model, [1], 0.3, Team(), 2).loss_and_gradient(batch, factors)
-    assert found[0] == pytest.approx(loss, rel=1e-11)
-    torch.testing.assert_close(found[1], gradient, rtol=1e-8, atol=1e-11 * gradient.abs().max())
+    for repeatable in (True, False):
+        objective = EngineObjective(model, [1], 0.3, Team(), 2, repeatable)
+        found = objective.loss_and_gradient(batch, factors)
+        assert found[0] == pytest.approx(loss, rel=1e-11)
+        torch.testing.assert_close(found[1], gradient, rtol=1e-8, atol=1e-11 * gradient.abs().max())
 
 
 @settings(max_examples=40)

@@ -140,12 +140,18 @@ class EngineObjective(Objective):
     backend = "engine"
 
     def __init__(
-        self, model: BOBOP, free: list[int], offset_scale: float, team: Team, threads: int
+        self,
+        model: BOBOP,
+        free: list[int],
+        offset_scale: float,
+        team: Team,
+        threads: int,
+        repeatable: bool = True,
     ) -> None:
         self.threads = threads
         dtype = str(model._working_tensor().dtype).removeprefix("torch.")
         file = engine.as_file(model, TABLE_INTERVALS)
-        self._fitter = engine.create_fitter(file, dtype, threads)
+        self._fitter = engine.create_fitter(file, dtype, threads, repeatable)
         self._frames = engine.native().Frames
         names = self._fitter.tensor_names
         self._flat = np.concatenate([file.tensors[name].ravel() for name in names], dtype=float)

@@ -1,3 +1,5 @@
+#include <atomic>
+
 #include "crew.hpp"
 #include "kernel.hpp"
 #include "pair_terms.hpp"
@@ -55,7 +57,10 @@ void for_each_bond(const Frames& frames, const Visit& visit) {
 
 struct Fitter::State {
   State(const Model& source, const Options& options)
-      : model(*source.data()), kernels(model, options, true), sums(kernels.threads()) {
+      : model(*source.data()),
+        kernels(model, options, true),
+        sums(kernels.threads()),
+        repeatable(options.repeatable) {
     refold();
   }
 
@@ -67,7 +72,7 @@ struct Fitter::State {
   // The largest group goes first, and each to the thread that has least. The order is fixed, so
   // that a fit with the same number of threads can be repeated exactly.
   void deal(const Bonds& bonds, int threads) {
-    std::vector<std::pair<int, int>> sizes;
+    sizes.clear();
     for (int k = 0; k < groups.size(); ++k) {
       const int last = groups[k].centres[groups[k].size - 1];
       sizes.push_back({bonds.first_bond[last + 1] - bonds.first_bond[last], k});
@@ -90,13 +95,18 @@ struct Fitter::State {
     const int threads = std::clamp(groups.size(), 1, kernels.threads());
     deal(pass.bonds, threads);
     auto sweep = [&](Stage stage) {
+      std::atomic<size_t> taken{0};
       crew.run(threads, [&](int thread) {
         Kernel& kernel = kernels.get(thread, mode);
         Pass own = pass;
         own.stage = stage;
         own.moments = &sums[stage == Stage::moments ? thread : 0].moments;
         own.d_moments = &sums[stage == Stage::energies ? thread : 0].d_moments;
-        for (const int k : shares[thread]) kernel.run(own, groups[k]);
+        if (repeatable) {
+          for (const int k : shares[thread]) kernel.run(own, groups[k]);
+        } else {  // cores differ in speed, and a fixed share would wait for the slowest
+          for (size_t k; (k = taken++) < sizes.size();) kernel.run(own, groups[sizes[k].second]);
+        }
       });
     };
     if (!model.far_end) return sweep(Stage::energies), threads;
@@ -121,8 +131,10 @@ struct Fitter::State {
   ModelData model;
   Kernels kernels;
   std::vector<Sums> sums;  // each thread's
+  const bool repeatable;
   Folded folded;
   Groups groups;
+  std::vector<std::pair<int, int>> sizes;  // each group's, with its index
   std::vector<std::vector<int>> shares;  // each thread's groups
   Crew crew;
   std::vector<double> bond_energies, bond_gradients;  // or their weights

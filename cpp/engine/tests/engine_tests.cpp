@@ -156,6 +156,7 @@ void the_parameter_gradient_is_a_derivative(const bobop::Model& model, const std
   const Values energy_weights = noise(count, 6), gradient_weights = noise(3 * count, 7);
 
   bobop::Fitter fitter(model, {true, 2, path}), single(model, {false, 1, path});
+  bobop::Fitter unordered(model, {true, 3, path, false});
   const std::size_t size = fitter.parameter_count();
   const Values parameters = moved(Values(size), noise(size, 8), 0.4), direction = noise(size, 9);
   const double expected = slope([&](double step) {
@@ -164,7 +165,8 @@ void the_parameter_gradient_is_a_derivative(const bobop::Model& model, const std
     fitter.evaluate(bonds, {energies.data(), nullptr, gradients.data()});
     return dot(energies, energy_weights) + dot(gradients, gradient_weights);
   });
-  for (bobop::Fitter* each : {&fitter, &fitter, &single}) {  // twice: nothing may carry over
+  // Twice, as nothing may carry over.
+  for (bobop::Fitter* each : {&fitter, &fitter, &unordered, &unordered, &single}) {
     Values gradient(size);
     each->set_parameters(parameters.data());
     each->differentiate(bonds, energy_weights.data(), gradient_weights.data(), gradient.data());

@@ -56,6 +56,8 @@ struct Options {
   bool double_precision = false;  // positions and sums over bonds are double either way
   int threads = 1;
   std::string vector_path;  // empty: $BOBOP_VECTOR_PATH if set, else the fastest
+  // If not, a Fitter's threads take work as they come free, and its last bits vary between calls.
+  bool repeatable = true;
 };
 
 // For a two-ended model: links the atoms that are not centres, such as periodic images and those of
