@@ -165,6 +165,22 @@ def test_the_accurate_preset_reaches_as_far_as_its_neighbours_allow(crystal, cut
     assert default_changes(Settings("accurate"), frames, lengths)["cutoff"] == cutoff
 
 
+@pytest.mark.parametrize(
+    ("crystal", "cutoff"),
+    [
+        (bulk("CdTe", "zincblende", a=6.48), 5.2),  # 12 of 28 neighbours are at 5.37 Å
+        (bulk("MgSc", "cesiumchloride", a=3.6), 5.7),  # 24 of 50 are at 5.97 Å
+        (bulk("GaAs", "zincblende", a=5.75), 4.7),  # never under the least for a compound
+        (bulk("NaCl", "rocksalt", a=5.64), 5.6),  # nothing in the rim
+        (bulk("W", a=3.17), 5.5),  # one element keeps that shell
+    ],
+)
+def test_a_compounds_default_cutoff_stops_short_of_a_shell_in_its_rim(crystal, cutoff):
+    frames = [crystal.repeat(3)]
+    lengths = bond_lengths(frames, sorted(set(crystal.symbols)))
+    assert default_changes(Settings(), frames, lengths)["cutoff"] == cutoff
+
+
 def test_a_seed_and_epochs_reproduce_a_fit():
     frames = emt_frames(12)
     assert_same_model(quick_fit(frames, seed=3), quick_fit(frames, seed=3))

@@ -25,6 +25,7 @@ class Sizing(NamedTuple):
         condensed: the changes for most data.
         sparse: the changes for data with few neighbours; None if all data are treated alike.
         neighbours: how many the cutoff may hold on average, if `SHORT_SHARE` allows.
+        trims_rim: whether the cutoff for several elements stops short of a shell in its rim.
     """
 
     share: float
@@ -33,6 +34,7 @@ class Sizing(NamedTuple):
     condensed: dict[str, Any]
     sparse: dict[str, Any] | None
     neighbours: int | None = None
+    trims_rim: bool = False
 
 
 # A bond that sees both of its ends reaches twice the cutoff, so a short one serves. With few
@@ -43,7 +45,7 @@ SMALL = {"nmax": 6, "pmax": 24}
 # In condensed matter more reach gains, while more angles and channels overfit or cost epochs.
 NARROW = {"lmax": 4, "pmax": 24, "far_channels": 4, "far_lmax": 2, "dihedral": False}
 SIZINGS = {
-    "default": Sizing(2.0, 4.5, 7.0, SMALL | {"lmax": 4}, SMALL | WIDE_FAR_END),
+    "default": Sizing(2.0, 4.5, 7.0, SMALL | {"lmax": 4}, SMALL | WIDE_FAR_END, trims_rim=True),
     "accurate": Sizing(2.5, 5.0, 8.0, NARROW, WIDE_FAR_END, neighbours=55),
     "fast": Sizing(1.83, 4.3, 7.3, {"nmax": 4, "pmax": 8, "length_functions": 4}, None),
 }
@@ -52,6 +54,9 @@ NEIGHBOURHOOD = (2.35, 5.0, 8.0)  # in which they are counted: bond lengths, wit
 SPARSE_CUTOFF = 6.0  # Å
 COMPOUND_REACH = 0.2  # Å, added to the least cutoff
 SHORT_SHARE = 2.0  # bond lengths, for narrow cells and crowded atoms
+# In the rim the cutoff function is nearly 0, so a shell there costs in full and adds little.
+RIM = 0.92  # of the cutoff, where it begins
+CROWDED_RIM = 1 / 3  # of the bonds; evenly spread atoms have 0.22 there
 
 
 def bond_lengths(frames: Sequence[Atoms], elements: Sequence[str]) -> NDArray[np.float64]:
@@ -126,6 +131,8 @@ def default_changes(
         # A narrow cell ties distant neighbours to near ones, so their roles cannot be told apart.
         if all(_width(atoms) < reach for atoms in frames):
             reach = short
+        if sizing.trims_rim and count > 1 and not is_sparse:
+            reach = _without_crowded_rim(frames, round(reach, 1), sizing.least + COMPOUND_REACH)
     if callable(settings.architecture.get("bond_order")):  # built for the preset's own channels
         changes.pop("pmax", None)
     if callable(settings.architecture.get("pair")):  # it keeps its parameters
@@ -145,10 +152,20 @@ def _has_unmet_elements(frames: Sequence[Atoms], count: int) -> bool:
 
 def _radius_holding(frames: Sequence[Atoms], neighbours: int, limit: float) -> float:
     """How far an atom can look, up to `limit`, and have no more neighbours than that on average."""
+    distances, atoms = _sampled_distances(frames, limit)
+    return float(np.sort(distances)[neighbours * atoms :].min(initial=limit))
+
+
+def _without_crowded_rim(frames: Sequence[Atoms], cutoff: float, least: float) -> float:
+    inner, (distances, _) = max(RIM * cutoff, least), _sampled_distances(frames, cutoff)
+    return inner if (distances > inner).sum() > CROWDED_RIM * len(distances) else cutoff
+
+
+def _sampled_distances(frames: Sequence[Atoms], limit: float) -> tuple[NDArray[np.float64], int]:
+    """The bonds' lengths in a sample of the frames, and its number of atoms."""
     sample = [frames[index] for index in sample_indices(frames, SAMPLE_ATOMS // 4)]
     vectors = np.concatenate([find_bonds(atoms, limit).vectors for atoms in sample])
-    beyond = np.sort(np.linalg.norm(vectors, axis=1))[neighbours * sum(map(len, sample)) :]
-    return float(beyond.min(initial=limit))
+    return np.linalg.norm(vectors, axis=1), sum(map(len, sample))
 
 
 def _width(atoms: Atoms) -> float:
