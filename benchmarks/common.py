@@ -45,7 +45,7 @@ def machine() -> str:
 
     info = Path("/proc/cpuinfo")
     name = re.search("model name.*: (.*)", info.read_text()) if info.exists() else None
-    path = engine.native().vector_paths()[0]
+    path = os.environ.get("BOBOP_VECTOR_PATH") or engine.native().vector_paths()[0]
     return f"{name[1] if name else platform.machine()}, {os.cpu_count()} cores, {path}"
 
 
