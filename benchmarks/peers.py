@@ -150,8 +150,8 @@ def plot(rows: list[list], path: Path) -> None:
             colour = "tab:red" if label.startswith("bobop") else "0.25"
             axes.semilogx(cost, error, "o", color=colour)
             place = {"textcoords": "offset points", "ha": "center", "color": colour}
-            if label.endswith("compressed"):  # below, and clear of the axis
-                axes.annotate("compressed", (cost, error), (20, -14), **place)
+            if label.endswith("compressed"):  # to the right, clear of the axis
+                axes.annotate("compressed", (cost, error), (37, -3), **place)
             else:
                 axes.annotate(label.removesuffix(" default"), (cost, error), (0, 6), **place)
         axes.set(title=name.replace("-", " "), xlim=(0.5, 3000), xticks=[1, 10, 100, 1000])
