@@ -135,7 +135,7 @@ struct Fitter::State {
   Folded folded;
   Groups groups;
   std::vector<std::pair<int, int>> sizes;  // each group's, with its index
-  std::vector<std::vector<int>> shares;  // each thread's groups
+  std::vector<std::vector<int>> shares;    // each thread's groups
   Crew crew;
   std::vector<double> bond_energies, bond_gradients;  // or their weights
 };
