@@ -1,7 +1,8 @@
-"""A starting structure for dynamics, with its velocities and constraints."""
+"""A starting structure for dynamics, with its velocities, constraints, charge and spin."""
 
 import io
 import logging
+import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,10 +18,11 @@ from bobop.data.elements import is_ambiguous, of_label, plain_symbol
 from bobop.data.formats.dft import vasp
 from bobop.data.options import ReadOptions
 from bobop.data.reading import read_spooled
+from bobop.data.sites import INITIAL_ARRAYS, charge_and_spin, copy_initial_arrays
 from bobop.data.text import decode, decompressed, head_of
 from bobop.errors import InputError
 
-_KEPT_ARRAYS = ("numbers", "positions", "momenta", "masses", "tags")
+_KEPT_ARRAYS = ("numbers", "positions", "momenta", "masses", "tags", *INITIAL_ARRAYS)
 
 
 def read_structure(
@@ -37,7 +39,7 @@ def read_structure(
         atoms = _in_a_known_format(path, kind, options)
     if not len(atoms):
         raise InputError(f"{name}: has no atoms")
-    atoms.info = {}
+    atoms.info = charge_and_spin(atoms, math.prod(repeat or ()))
     atoms.arrays = {key: value for key, value in atoms.arrays.items() if key in _KEPT_ARRAYS}
     if repeat is None:
         return atoms
@@ -69,6 +71,8 @@ def _in_a_known_format(path: Path, kind: formats.Format | None, options: ReadOpt
     if stored is None or len(stored) != len(atoms):
         return atoms
     stored.numbers = atoms.numbers
+    stored.info |= charge_and_spin(atoms)
+    copy_initial_arrays(atoms, stored)
     return stored
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from ase import Atoms
 
 from bobop.data.labels import KNOWN, SOURCE, Array, Labels
+from bobop.data.sites import INITIAL_ARRAYS
 from bobop.files import PathLike, replacing
 
 PREDICTION_PREFIX = "bobop_"
@@ -36,10 +37,12 @@ def _lines(atoms: Atoms, named: dict[str, Labels], grades: Array | None) -> Iter
     for prefix, labels in named.items():
         for name in labels.present:
             (columns if name == "forces" else values)[prefix + name] = getattr(labels, name)
-    values["Properties"] = "species:S:1" + "".join(f":{name}:R:3" for name in columns)
     if grades is not None:
-        columns["grades"] = grades[:, None]
-        values["Properties"] += f":{PREDICTION_PREFIX}grades:R:1"
+        columns[f"{PREDICTION_PREFIX}grades"] = grades[:, None]
+    for name in filter(atoms.has, INITIAL_ARRAYS):
+        columns[name] = atoms.arrays[name].reshape(len(atoms), -1)
+    widths = (f":{name}:R:{column.shape[1]}" for name, column in columns.items())
+    values["Properties"] = "species:S:1" + "".join(widths)
     if (known := named[""].known) is not None:
         values["Properties"] += f":{KNOWN}:L:3"
     values["pbc"] = " ".join("T" if flag else "F" for flag in atoms.pbc)

@@ -14,6 +14,7 @@ from ase.constraints import FixAtoms, FixCartesian, FixedLine, FixedPlane, FixSc
 from bobop.data.collector import Collector, atom_count
 from bobop.data.keys import Entry, choose_labels, is_label_key, unit_scales
 from bobop.data.labels import KNOWN, Array
+from bobop.data.sites import copy_initial_arrays
 from bobop.data.text import BadFrame
 from bobop.data.weights import with_weights
 from bobop.errors import InputError
@@ -101,6 +102,7 @@ def add_atoms(stored: Atoms, named: Mapping[str, Any], collector: Collector) -> 
         Atoms(stored.numbers, stored.positions, cell=stored.cell, pbc=stored.pbc),
         len(stored),
     )
+    copy_initial_arrays(stored, atoms)
     results = getattr(stored.calc, "results", {})
     # ASE's `stresses`, and any array, has a row for each atom, and so is never the cell's stress.
     values = [(k, v, k == "forces") for k, v in results.items() if k != "stresses"]

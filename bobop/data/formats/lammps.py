@@ -53,6 +53,11 @@ def _set_velocities(
         atoms.set_velocities(velocities / _TIME_UNITS["real"])
 
 
+def _set_charges(atoms: Atoms, rows: Rows, column: int) -> None:
+    if any(charges := [number(words[column], "a charge", line) for line, words in rows]):
+        atoms.set_initial_charges(charges)
+
+
 def _checked_units(style: str) -> str:
     if style not in _TIME_UNITS:
         raise InputError(f"it is in LAMMPS's {excerpt(style)} units; bobop reads metal and real")
@@ -101,6 +106,8 @@ def read_data(path: Path, collector: Collector) -> None:
         if len(rows[0][1]) == x_at + 6:  # image flags, which keep a molecule whole
             positions += _vectors(rows, [x_at + 3, x_at + 4, x_at + 5], "the image flags") @ cell
         atoms = Atoms(found, positions, cell=cell, pbc=True)
+        if x_at - type_at == 2:  # a charge stands between them
+            _set_charges(atoms, rows, type_at + 1)
         given = np.array([float(masses.get(int(kind), 0)) for kind in kinds])
         usual = atomic_masses[atoms.numbers]
         if (np.abs(given - usual) < 3).all():  # isotopes, and no stand-ins
@@ -212,6 +219,8 @@ def _snapshot(
     positions = _vectors(rows, [columns.index(axis + kind) for axis in "xyz"], "a position")
     positions = positions @ cell if "s" in kind else positions - origin
     atoms = Atoms(_dump_elements(table, rows[0][0], collector), positions, cell=cell, pbc=periodic)
+    if "q" in table:
+        _set_charges(atoms, rows, columns.index("q"))
     if {"vx", "vy", "vz"} <= set(table):
         velocities = _vectors(rows, [columns.index(f"v{axis}") for axis in "xyz"], "a velocity")
         _set_velocities(atoms, velocities, style, collector)

@@ -16,6 +16,7 @@ from bobop.data.collector import MAX_ATOMS, Collector, atom_count
 from bobop.data.elements import atomic_number, is_ambiguous, plain_symbol
 from bobop.data.keys import Entry, choose_labels, is_label_key, unit_scales
 from bobop.data.labels import KNOWN, Array
+from bobop.data.sites import INITIAL_ARRAYS
 from bobop.data.text import BadFrame, excerpt, is_placeholder, number, numbered_lines, numbers
 from bobop.data.weights import WEIGHT_KEY, with_weights
 
@@ -112,6 +113,10 @@ def _read_frame(block: _Block, collector: Collector) -> None:
         cell=length * cell,
         pbc=periodic,
     )
+    for name, at in columns:
+        if name.lower() in INITIAL_ARRAYS:
+            values = _column(block, name, at, [1, 3] if "mag" in name.lower() else [1])
+            atoms.arrays[name.lower()] = values[:, 0] if values.shape[1] == 1 else values
 
     scales = unit_scales(energy, length)
     for quantity, (size_of, kinds) in _UNIT_KEYS.items():
