@@ -14,6 +14,7 @@ from bobop.bonds import MAX_NEIGHBOURS, check_geometry, find_bonds
 from bobop.data.elements import REMEDY, atomic_number, symbols_of
 from bobop.data.labels import LABELS, SOURCE, Array, Labels, label_weight, without_constrained_zeros
 from bobop.data.options import ReadOptions
+from bobop.data.sites import noted_partial_occupancy
 from bobop.data.text import BadFrame, excerpt
 from bobop.errors import InputError
 from bobop.files import PathLike
@@ -28,6 +29,7 @@ class Findings:
     """What reading a data set found."""
 
     _labels_left_out: Counter[str] = Counter()  # noqa: RUF012 - for older pickles, which lack it
+    _wants_labels = True  # if not, a step is kept whatever its run's method or field
 
     def __init__(self) -> None:
         self._files: Counter[str] = Counter()  # by format
@@ -63,7 +65,7 @@ class Collector:
         self.options = options
         self.count = 0  # frames met, good or not
         self.path = Path(name)  # before any decompression, for a format that spans several files
-        self.labels_met: list[str] = []  # of atoms, in a file that has no other order of types
+        self._types: dict[str, int] = {}  # by label, in a file that has no other order of them
         self.keys_met: set[str] = set()  # in a format whose keys the user may choose
 
     @contextmanager
@@ -112,6 +114,10 @@ class Collector:
         if self.options.head is not None and head is not None and str(head) != self.options.head:
             return self.leave_out(f"of head {str(head)!r}")
         labels = labels.without_placeholders()
+        if error := noted_partial_occupancy(atoms.info):
+            if not labels.present:
+                raise BadFrame(str(error))
+            self.note("a table of partial occupancies is not used: the labels are for whole atoms")
         if labels.stress is not None and self.options.flip_stress:
             labels = dataclasses.replace(labels, stress=-labels.stress)
         periodic = atoms.pbc.tolist()
@@ -174,6 +180,10 @@ class Collector:
         if not all(own):
             raise InputError(f"{doubt}; {REMEDY}")
         return [z or 0 for z in stated]
+
+    def types_of(self, labels: Iterable[str]) -> Any:
+        """Counted from 0, in the order in which the labels first appear in the file."""
+        return np.array([self._types.setdefault(label, len(self._types)) for label in labels])
 
     def numbers_of_types(self, types: Any, stated: Sequence[int | None] = ()) -> Any:
         """Atomic numbers for a format's atom types, which count from 0."""

@@ -14,7 +14,7 @@ from ase.constraints import FixAtoms, FixCartesian, FixedLine, FixedPlane, FixSc
 from bobop.data.collector import Collector, atom_count
 from bobop.data.keys import Entry, choose_labels, is_label_key, unit_scales
 from bobop.data.labels import KNOWN, Array
-from bobop.data.sites import copy_initial_arrays
+from bobop.data.sites import check_occupancy, copy_initial_arrays
 from bobop.data.text import BadFrame
 from bobop.data.weights import with_weights
 from bobop.errors import InputError
@@ -97,6 +97,7 @@ def _is_same_structure(old: Atoms, new: Atoms) -> bool:
 
 def add_atoms(stored: Atoms, named: Mapping[str, Any], collector: Collector) -> None:
     atom_count(str(len(stored)), None)
+    check_occupancy(stored, is_computed=True)  # the collector judges the table in `info`
     # A new object, without the constraints that would zero the forces on fixed atoms.
     atoms, size = (
         Atoms(stored.numbers, stored.positions, cell=stored.cell, pbc=stored.pbc),

@@ -1,12 +1,13 @@
 """DeePMD-kit systems: folders of .npy or .raw arrays, in eV and Å."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from ase import Atoms
 
 from bobop.data.collector import MAX_ATOMS, Collector, stress_of_virial
-from bobop.data.elements import is_ambiguous, plain_symbol
+from bobop.data.elements import of_symbols
 from bobop.data.labels import Array, Labels
 from bobop.data.text import BadFrame, decode, is_placeholder, number, numbered_lines
 from bobop.errors import InputError
@@ -26,8 +27,6 @@ def read(folder: Path, collector: Collector, only_set: Path | None = None) -> No
     types = np.array([number(word, "type.raw", None) for word in words])
     names_file = folder / "type_map.raw"
     labels = decode(names_file.read_bytes()).split() if names_file.is_file() else []
-    # dpdata's stand-ins for missing names, such as Type_0, are no elements.
-    names = [None if is_ambiguous(label, labels) else plain_symbol(label) for label in labels]
     sets = [only_set] if only_set else sorted(p for p in folder.glob("set.*") if p.is_dir())
     for source in sets or [folder]:
         arrays = _Arrays(source, ".npy" if sets else ".raw", len(types))
@@ -36,20 +35,21 @@ def read(folder: Path, collector: Collector, only_set: Path | None = None) -> No
         for index in range(len(arrays.found["coord"])):
             with collector.frame():
                 row = arrays.row(index)
-                _add(row, row.get("real_atom_types", types), names, folder, collector)
+                _add(row, row.get("real_atom_types", types), labels, folder, collector)
 
 
 def _add(
-    row: dict[str, Array], types: Array, names: list[int | None], folder: Path, collector: Collector
+    row: dict[str, Array], types: Array, kinds: list[str], folder: Path, collector: Collector
 ) -> None:
     real = types != -1  # mixed-type systems pad their frames with virtual atoms
     periodic = not (folder / "nopbc").exists()
     atoms = Atoms(
-        numbers=collector.numbers_of_types(types[real].astype(int), names),
+        np.zeros(real.sum(), int),
         positions=row["coord"].reshape(-1, 3)[real],
         cell=row["box"].reshape(3, 3) if periodic else None,
         pbc=periodic,
     )
+    atoms.numbers = _elements(types[real].astype(int), kinds, atoms, collector)
     labels = Labels(
         row["energy"].item() if "energy" in row else None,
         row["force"].reshape(-1, 3)[real] if "force" in row else None,
@@ -61,6 +61,14 @@ def _add(
     if labels.forces is not None:
         labels.forces[weights == 0] = 0
     collector.add(atoms, labels, _KEYS, weights == 0)
+
+
+def _elements(types: Any, kinds: list[str], atoms: Atoms, collector: Collector) -> Any:
+    """dpdata's stand-ins for missing names, such as Type_0, are no elements."""
+    symbols = of_symbols(kinds)
+    if not all(symbols.values()) and 0 <= types.min(initial=0) <= types.max(initial=0) < len(kinds):
+        symbols |= of_symbols([kinds[k] for k in types], atoms)
+    return collector.numbers_of_types(types, [symbols[kind] for kind in kinds])
 
 
 class _Arrays:

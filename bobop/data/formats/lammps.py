@@ -10,7 +10,7 @@ from ase.data import atomic_masses, atomic_numbers
 from numpy.typing import NDArray
 
 from bobop.data.collector import Collector, atom_count
-from bobop.data.elements import of_mass
+from bobop.data.elements import of_mass, of_symbols
 from bobop.data.labels import Array, Labels
 from bobop.data.text import BadFrame, excerpt, number, numbered_lines, numbers
 from bobop.errors import InputError
@@ -40,6 +40,11 @@ def _elements(
     if len(names) > 1 and set(names.values()) == {"C"}:
         named = [None] * count  # what a dump calls every type until it is told otherwise
     stated = [None if a and b and a != b else a or b for a, b in zip(named, weighed, strict=True)]
+    if not any(weighed) and all(name.isalpha() and name.isupper() for name in names.values()):
+        # Capitals are symbols only if all are, since force fields have types such as CA and HO.
+        symbols = of_symbols(list(names.values()))
+        if len(symbols) == len(names) and all(symbols.values()):
+            stated = [symbols.get(names.get(k, "")) for k in range(1, count + 1)]
     doubt = "its atom types' names and masses do not say which elements they are"
     return np.array(collector.elements(stated, doubt, set((types - 1).tolist())))[types - 1]
 
@@ -245,8 +250,7 @@ def _dump_elements(table: dict[str, list[str]], line: int, collector: Collector)
     elif set(kinds) <= set(collector.options.type_map or ()):
         types = np.array([list(collector.options.type_map or ()).index(kind) + 1 for kind in kinds])
     else:
-        collector.labels_met += [k for k in dict.fromkeys(kinds) if k not in collector.labels_met]
-        types = np.array([collector.labels_met.index(kind) + 1 for kind in kinds])
+        types = collector.types_of(kinds) + 1
     masses = (repr(number(mass, "a mass", line)) for mass in table.get("mass", []))
     by_type = (dict(zip(types.tolist(), values, strict=False)) for values in (names, masses))
     return _elements(types, next(by_type), next(by_type), collector)

@@ -13,10 +13,10 @@ from ase import Atoms
 
 from bobop.data import units
 from bobop.data.collector import MAX_ATOMS, Collector, atom_count
-from bobop.data.elements import atomic_number, is_ambiguous, plain_symbol
+from bobop.data.elements import atomic_number, of_symbols, plain_symbol
 from bobop.data.keys import Entry, choose_labels, is_label_key, unit_scales
 from bobop.data.labels import KNOWN, Array
-from bobop.data.sites import INITIAL_ARRAYS
+from bobop.data.sites import INITIAL_ARRAYS, OCCUPANCY_ARRAYS, check_shares
 from bobop.data.text import BadFrame, excerpt, is_placeholder, number, numbered_lines, numbers
 from bobop.data.weights import WEIGHT_KEY, with_weights
 
@@ -108,13 +108,16 @@ def _read_frame(block: _Block, collector: Collector) -> None:
     energy, length = collector.options.units()
     cell, periodic = _cell(named.get("lattice"), named.get("pbc"))
     atoms = Atoms(
-        numbers=_atomic_numbers(block, columns, collector),
+        np.zeros(size, int),
         positions=length * _column(block, *_find(columns, "pos", "positions", "position"), [3]),
         cell=length * cell,
         pbc=periodic,
     )
+    atoms.numbers = _atomic_numbers(block, columns, atoms, collector)
     for name, at in columns:
-        if name.lower() in INITIAL_ARRAYS:
+        if name.lower() in OCCUPANCY_ARRAYS:
+            check_shares(_column(block, name, at, [1]))
+        elif name.lower() in INITIAL_ARRAYS:
             values = _column(block, name, at, [1, 3] if "mag" in name.lower() else [1])
             atoms.arrays[name.lower()] = values[:, 0] if values.shape[1] == 1 else values
 
@@ -241,12 +244,14 @@ def _find(columns: list[tuple[str, slice]], *names: str) -> tuple[str, slice]:
     raise BadFrame(f"Properties has no {names[0]!r} column")
 
 
-def _atomic_numbers(block: _Block, columns: list[tuple[str, slice]], collector: Collector) -> Any:
+def _atomic_numbers(
+    block: _Block, columns: list[tuple[str, slice]], atoms: Atoms, collector: Collector
+) -> Any:
     """Symbols stand. Anything else in their column is a label or a type, and needs more."""
     heading, at = _find(columns, "species", "z", "element", "symbols", "numbers", "type")
     names, heading = block.columns[at.start], heading.lower()
-    kinds = list(dict.fromkeys(names))
-    own = [None if is_ambiguous(kind, kinds) else plain_symbol(kind) for kind in kinds]
+    symbols = of_symbols(names, atoms)
+    kinds, own = list(symbols), list(symbols.values())
     if heading not in ("z", "numbers") and all(map(str.isdecimal, kinds)):
         types = np.array(list(map(int, names)))
         # Types count up from 0 or 1, and no ordinary structure is made of just those elements.
@@ -269,9 +274,7 @@ def _atomic_numbers(block: _Block, columns: list[tuple[str, slice]], collector: 
         cause = f"{excerpt(doubtful)} {fault}; if the atoms are labelled, give each label's element"
         cause += " in the order in which they first appear, as in --type-map O,H"
         raise BadFrame(cause, block.row_lines[names.index(doubtful)])
-    order = collector.labels_met
-    order += [kind for kind in kinds if kind not in order]
-    return collector.numbers_of_types(np.array(list(map(order.index, names))))
+    return collector.numbers_of_types(collector.types_of(names))
 
 
 def _column(block: _Block, name: str, at: slice, sizes: Sequence[int]) -> Array:

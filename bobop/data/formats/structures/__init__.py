@@ -1,0 +1,1 @@
+"""Formats that hold a structure alone, and are no data sets."""
