@@ -5,6 +5,7 @@ from ase import units
 from samples import (
     CASTEP_HEAD,
     ESPRESSO_HEAD,
+    ESPRESSO_MOVE,
     OUTCAR_HEAD,
     castep_step,
     espresso_step,
@@ -141,3 +142,98 @@ def test_only_the_last_of_casteps_trial_cutoffs_is_a_label(read):
     (atoms,), _ = read("b.castep", text.format(trial.format(300)))
     assert atoms.get_potential_energy() == -7.5
     assert read("b.castep", text.partition("{}")[0]) == ([], {"cut short at the end of a run": 1})
+
+
+@vasp_files
+@pytest.mark.parametrize(
+    ("tags", "reason"),
+    [
+        ({"EFOR": "2*0.0 1.0 2*0.0 -1.0"}, "under external forces or a bias"),
+        ({"EFOR": "0 0 0 \\"}, "under external forces or a bias"),
+        ({"VCA": "1.00 0.50"}, "with virtual atoms"),
+        ({"ICORELEVEL": 2}, "not in the ground state"),
+        ({"EFOR": "6*0.0", "VCA": "1.00 1.00"}, None),
+    ],
+)
+def test_vasp_runs_that_are_not_plain_dft(read, build, tags, reason):
+    frames, left_out = read(*build(tags))
+    assert (len(frames), left_out) == ((0, {reason: 1}) if reason else (1, {}))
+
+
+@pytest.mark.parametrize("charge", [0, -1])
+def test_a_cells_charge_is_kept_and_warned_of(read, caplog, charge):
+    potentials = "".join(f" POMASS = 28.0; ZVAL = {z}.000    mass and valenz\n" for z in (4, 6))
+    types = "".join(
+        f"<rc><c>1</c><c>{name}</c><c>28.0</c><c>{z}.000</c><c>PAW_PBE {name}</c></rc>"
+        for name, z in (("Si", 4), ("O", 6))
+    )
+    species = (
+        "     atomic species   valence\n   Si1  4.00 28.0 Si( 1.00)\n   Oup  6.00 16.0 O ( 1.00)\n"
+    )
+    electrons = f"     number of electrons       =  {10 - charge}.00\n{species}\n"
+    additions = [
+        (outcar({"NELECT": 10 - charge}), "   ions per type", potentials),
+        (
+            vasprun({"NELECT": 10 - charge}),
+            "</atominfo>",
+            f'<array name="atomtypes"><set>{types}</set></array>',
+        ),
+        (("a.pwo", ESPRESSO_HEAD + espresso_step()), "     site n.", electrons),
+        (
+            ("b.castep", CASTEP_HEAD + castep_step()),
+            "   Unit Cell",
+            f"net charge of system : {charge}\n",
+        ),
+    ]
+    for (name, text), place, addition in additions:
+        caplog.clear()
+        (atoms,), _ = read(name, text.replace(place, addition + place))
+        assert (atoms.info.get("charge", 0), "charged" in caplog.text) == (charge, bool(charge))
+
+
+@pytest.mark.parametrize(
+    ("line", "reason"),
+    [
+        ("External forces energy    =       0.24 Ry", "under external forces or a bias"),
+        ("Adding charged plate to compensate the charge", "in an applied field"),
+        ("field strength                   =   0.0100 Ry/a.u.", "in an applied field"),
+    ],
+)
+def test_espresso_runs_that_are_not_plain_dft(read, line, reason):
+    assert read("a.pwo", f"{ESPRESSO_HEAD}{espresso_step()}     {line}\n") == ([], {reason: 1})
+
+
+@pytest.mark.parametrize(
+    ("lines", "count"),
+    [
+        ("Atomic positions from file used, from input discarded", 1),
+        ("press convergence thresh. = 0.5\n Atomic positions and unit cell read from directory", 1),
+        ("Atomic positions and unit cell read from directory:", 2),  # and found to be the same
+    ],
+)
+def test_a_restart_of_espresso_does_not_start_where_its_header_says(read, lines, count):
+    text = f"{ESPRESSO_HEAD}     {lines}\n{espresso_step(-7)}{ESPRESSO_MOVE}{espresso_step(-8)}"
+    frames, _ = read("a.pwo", text)
+    energies = [atoms.get_potential_energy() / units.Ry for atoms in frames]
+    assert energies == pytest.approx([-7, -8][-count:])
+
+
+@pytest.mark.parametrize(("field", "count"), [("0.0 0.0 0.01", 0), ("0.0 0.0 0.0", 1)])
+def test_casteps_field_is_in_its_cell_file(read, tmp_path, field, count):
+    (tmp_path / "b.cell").write_text(
+        f"%BLOCK EXTERNAL_EFIELD\n{field}\n%ENDBLOCK EXTERNAL_EFIELD\n"
+    )
+    assert len(read("b.castep", CASTEP_HEAD + castep_step())[0]) == count
+
+
+def test_casteps_pair_potentials_are_no_labels(read):
+    text = f"{CASTEP_HEAD} ****** PairParams ******\n{castep_step()}"
+    assert read("b.castep", text) == ([], {"from a force field": 1})
+
+
+def test_casteps_rarer_units(read):
+    text = castep_step().replace("     eV", "  cm-1").replace("(GPa)", "(Mbar)")
+    (atoms,), _ = read("b.castep", CASTEP_HEAD + text.replace("(eV/A)", "(mHa/Bohr)"))
+    assert atoms.get_potential_energy() == pytest.approx(-7.5 * 1.239842e-4)
+    assert atoms.get_forces()[0, 0] == pytest.approx(0.1 * 0.05142207)
+    assert atoms.get_stress()[0] / units.GPa == pytest.approx(1e4)

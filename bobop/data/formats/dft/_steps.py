@@ -9,6 +9,7 @@ from typing import ClassVar
 from ase import Atoms
 
 from bobop.data.collector import Collector
+from bobop.data.formats._conditions import Conditions, Signs
 from bobop.data.labels import Array, Labels
 from bobop.data.text import BadFrame, numbered_lines
 
@@ -16,8 +17,8 @@ CUT_SHORT = "cut short at the end of a run"
 UNCONVERGED = "not converged"
 MACHINE_LEARNED = "machine-learned"
 NOT_SELF_CONSISTENT = "not self-consistent"
-IN_A_FIELD = "in an applied field"
 NO_POSITIONS = "printed without positions"
+REPEATED = "repeated by a restart"
 
 Line = tuple[int, str]
 
@@ -44,12 +45,14 @@ class RunReader:
     """Feeds each line of a DFT run to `handle`, which fills `step` and calls `finish_step`."""
 
     keys: ClassVar[Mapping[str, str]]
+    signs: ClassVar[Signs | None] = None
 
     def __init__(self, path: Path, collector: Collector) -> None:
         self.collector = collector
         self.numbers: list[int] = []
         self.cell: Array | None = None
         self.step = Step()
+        self.conditions = Conditions()  # of the present run
         self._lines: Iterator[Line] = numbered_lines(path)
 
     def handle(self, index: int, line: str) -> None:
@@ -62,6 +65,8 @@ class RunReader:
     def read(self) -> None:
         try:
             for index, line in self._lines:
+                if self.signs and (found := self.signs.of_line(line)):
+                    self.conditions.add([found])
                 try:
                     self.handle(index, self._whole(line))
                 except BadFrame as fault:
@@ -96,8 +101,8 @@ class RunReader:
     def finish_step(self) -> None:
         step, self.step = self.step, Step()
         with self.collector.frame(step.line):
-            if step.excluded:
-                self.collector.leave_out(step.excluded)
+            if reason := step.excluded or self.conditions.reason_to_leave_out(self.collector):
+                self.collector.leave_out(reason)
             elif step.fault:
                 raise step.fault
             elif step.positions is None:
@@ -109,4 +114,5 @@ class RunReader:
                     self.collector.leave_out_label(step.partial_stress)
                     step.stress = None
                 atoms = Atoms(self.numbers, step.positions, cell=self.cell, pbc=True)
+                self.conditions.mark(atoms, self.collector)
                 self.collector.add(atoms, Labels(step.energy, step.forces, step.stress), self.keys)

@@ -9,13 +9,15 @@ import numpy as np
 from bobop.data import units
 from bobop.data.collector import Collector, atom_count
 from bobop.data.elements import atomic_number
+from bobop.data.formats import _conditions as conditions
 from bobop.data.formats.dft._steps import CUT_SHORT, UNCONVERGED, RunReader, Step
 from bobop.data.labels import Array
-from bobop.data.text import BadFrame, fixed_width_numbers, number
+from bobop.data.text import BadFrame, decode, fixed_width_numbers, number
 from bobop.errors import InputError
 
 _ENERGY = re.compile(
-    r" *(Dispersion corrected )?[Ff]inal (free )?energy[^=]*= *(\S+?) *([A-Za-z][A-Za-z/]+) *$"
+    r" *(Dispersion corrected )?[Ff]inal (free )?energy[^=]*= *"
+    r"(\S+?) *([A-Za-z][A-Za-z/]*(?:-1)?) *$"
 )
 _TABLE = re.compile(r" *\*+ ([A-Za-z ]*?) ?(Forces|Stress Tensor) \*+ *$")
 _TOTALS = {"", "symmetrised", "constrained", "unconstrained"}
@@ -26,12 +28,21 @@ def read(path: Path, collector: Collector) -> None:
     _Output(path, collector).read()
 
 
+def _has_field(output: Path) -> bool:
+    """Whether the .cell file of the same name applies one. Some programs always write zeros."""
+    cell = output.with_name(output.name.partition(".castep")[0] + ".cell")
+    text = re.sub(r"[#!].*", "", decode(cell.read_bytes())) if cell.is_file() else ""
+    block = re.search(r"(?is)%block\s+external_efield(.*?)%endblock", text)
+    return bool(block and re.search(rf"\s{conditions.NONZERO}", block[1]))
+
+
 class _Output(RunReader):
     keys: ClassVar = {
         "energy": "Final (free) energy",
         "forces": "Forces",
         "stress": "Stress Tensor",
     }
+    signs = conditions.Signs({conditions.FORCE_FIELD: r"\*+ PairParams \*"})
 
     def __init__(self, path: Path, collector: Collector) -> None:
         super().__init__(path, collector)
@@ -39,6 +50,7 @@ class _Output(RunReader):
         self._fractions: Array | None = None  # None once the atoms have moved unprinted
         self._energy_rank = self._cutoffs_left = 0
         self._computing = self._forces_expected = self._repeating = False
+        self._field = conditions.IN_A_FIELD if _has_field(collector.path) else None
 
     def handle(self, index: int, line: str) -> None:
         if "energy" in line and (match := _ENERGY.match(line)):
@@ -70,6 +82,10 @@ class _Output(RunReader):
         elif "CCC   AA    SSS" in line:
             self.end()
             self.step, self._fractions, self._forces_expected = Step(), None, False
+            self.conditions = conditions.Conditions()
+            self.conditions.add([self._field])
+        elif match := re.match(r" *net charge of system *: *(\S+)", line):
+            self.conditions.charge = number(match[1], "the charge", index)
         elif "Total time" in line:
             self._forces_expected = False
         else:
@@ -134,7 +150,7 @@ class _Output(RunReader):
         elif not constrained:
             rows = self.take_rows(3, lambda text: re.match(r" *\* +x +[-\d*N]", text))
             stress = [fixed_width_numbers(t.strip()[1:-1], 3, "the stress", k) for k, t in rows]
-            self.step.stress = np.array(stress) * units.stress_unit(unit)
+            self.step.stress = np.array(stress) * units.stress_unit(unit.replace("Mbar", "megabar"))
         elif self.step.stress is None:
             self.collector.note("a stress that CASTEP printed only as constrained is not used")
 

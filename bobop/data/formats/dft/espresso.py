@@ -9,14 +9,15 @@ from ase.units import create_units
 
 from bobop.data.collector import Collector, atom_count
 from bobop.data.elements import of_label, plain_symbol
-from bobop.data.formats.dft._steps import IN_A_FIELD, UNCONVERGED, RunReader, Step
+from bobop.data.formats import _conditions as conditions
+from bobop.data.formats.dft._steps import UNCONVERGED, RunReader, Step
 from bobop.data.labels import Array
 from bobop.data.text import BadFrame, excerpt, fixed_width_numbers, number, numbers
 from bobop.errors import InputError
 
 _UNITS = create_units("2006")  # as ASE's reader has them, so that the two can be mixed
 _BOHR, _RYDBERG = _UNITS["Bohr"], _UNITS["Ry"]
-_SPECIES = re.compile(r" +(\S+) +-?[\d.]+ +[\d.]+ +(\w*) *\(")
+_SPECIES = re.compile(r" +(\S+) +(-?\d*\.\d+) +[\d.]+ +(\w*) *\(")
 
 
 def read(path: Path, collector: Collector) -> None:
@@ -29,6 +30,20 @@ class _Output(RunReader):
         "forces": "Forces acting on atoms",
         "stress": "total stress",
     }
+    signs = conditions.Signs(
+        {
+            # A dipole correction alone has no amplitude.
+            conditions.IN_A_FIELD: rf"E field amplitude \[Ha a.u.\]: *{conditions.NONZERO}"
+            rf"|field strength += +{conditions.NONZERO}"
+            "|Using Berry phase electric field|Adding charged plate",
+            conditions.FIXED_POTENTIAL: ".*(?:total charge of GC-SCF|FCP: Total Charge)",
+            conditions.EXTERNAL_FORCES: "External forces energy|External force field information",
+            conditions.FORCE_FIELD: "QMMM: Initializing",
+            conditions.EXCITED: "the conduction Fermi energy is",
+            conditions.SOLVENT: r"solvation energy \(RISM\)|Environ Module",
+            conditions.HELD_MOMENTS: r"constraint energy \(Ry\)|External magnetic field:",
+        }
+    )
 
     def __init__(self, path: Path, collector: Collector) -> None:
         super().__init__(path, collector)
@@ -42,7 +57,10 @@ class _Output(RunReader):
         self._species: dict[str, int | None] = {}
         self._threshold = np.inf
         self._is_hybrid = False
-        self._spoilt: str | None = None  # why none of the run's steps is a label
+        self.conditions = conditions.Conditions()
+        self._valences: dict[str, float] = {}
+        self._electrons = 0.0
+        self._cell_moves = False
         self._partial_stress: str | None = None
 
     def handle(self, index: int, line: str) -> None:
@@ -82,13 +100,15 @@ class _Output(RunReader):
             self._threshold = number(match[1], "the threshold", index)
         elif match := re.match(r" +EXX-fraction += +(\S+)", line):
             self._is_hybrid = number(match[1], "the EXX fraction", index) > 0
-        elif match := re.match(r" +E field amplitude \[Ha a.u.\]: *(\S+)", line):
-            # A dipole correction alone has none.
-            self._spoilt = IN_A_FIELD if number(match[1], "the field", index) else self._spoilt
-        elif "Using Berry phase electric field" in line:
-            self._spoilt = IN_A_FIELD
-        elif "total charge of GC-SCF" in line or "FCP: Total Charge" in line:
-            self._spoilt = "at a fixed potential"
+        elif match := re.match(r" +number of electrons += +(\d+\.\d+)", line):
+            self._electrons = float(match[1])
+        elif "press convergence thresh" in line or "cell mass =" in line:
+            self._cell_moves = True
+        elif "Atomic positions from file used" in line or "Atomic positions read from:" in line:
+            # A restart's header has the input's geometry, and the one that is used is not printed.
+            self.step.positions = None
+        elif "positions and unit cell read from" in line and self._cell_moves:
+            self.step.positions = None
         elif "Effective Screening Medium Method" in line or "running with the 2D cutoff" in line:
             self._partial_stress = "stresses that cover only a slab's plane"
         elif "atomic species   valence" in line:
@@ -96,8 +116,9 @@ class _Output(RunReader):
             while match := _SPECIES.match(self.take(1)[0][1]):
                 # Old potentials give two letters of a name, such as "ox". A mixture of two
                 # potentials ("Xx") is no element, whatever its label.
-                is_mixed = match[2].lower() == "xx"
-                self._species[match[1]] = plain_symbol(match[2]) or (
+                is_mixed = match[3].lower() == "xx"
+                self._valences[match[1]] = float(match[2])
+                self._species[match[1]] = plain_symbol(match[3]) or (
                     None if is_mixed else of_label(match[1])
                 )
         else:
@@ -115,6 +136,9 @@ class _Output(RunReader):
             )
         except InputError as error:
             raise InputError(f"line {line}: {error}") from None
+        if self._valences:
+            valences = map(self._valences.__getitem__, labels)
+            self.conditions.charge = conditions.net_charge(valences, self._electrons)
         return [found[list(known).index(label)] for label in labels]
 
     def _geometry(self, index: int, line: str) -> None:
@@ -162,7 +186,6 @@ class _Output(RunReader):
 
     def _next_step(self) -> None:
         if self.step.line or self.step.excluded:
-            self.step.excluded = self.step.excluded or self._spoilt
             self.step.partial_stress = self._partial_stress
             self.finish_step()
         self._computing = False

@@ -16,7 +16,7 @@ from bobop.errors import InputError
 _ITERATION = re.compile(r"-+ *(?:Iteration|Ionic step) +[\d*]+ *\( *(\d+)\)")
 _NUMBER = r"([-+]?\d*\.\d+E[-+]\d+)"
 _CHANGE = re.compile(rf": *{_NUMBER} *\( *{_NUMBER}")
-_TAG = re.compile(rf"(?:^|;) *({'|'.join(vasp.TAGS)}) *= *((?:[-+.\d][-+.\dEeDd]* *)+|\S+)")
+_TAG = re.compile(rf"(?:^|;) *({'|'.join(vasp.TAGS)}) *= *((?:[-+.\d][-+*.\dEeDd]*+ *)+\\?|\S+)")
 
 
 def read(path: Path, collector: Collector) -> None:
@@ -36,6 +36,7 @@ class _Outcar(RunReader):
     def _start_run(self) -> None:
         self._titles: list[str] = []
         self._symbols: list[str] = []
+        self._valences: list[float] = []  # of each potential, and then of each atom
         self._tags, self._steps = vasp.Tags(), 0
         self._change: float | None = None
         self._settled = False  # the ground state's cycle has ended, and a response's may follow
@@ -86,6 +87,7 @@ class _Outcar(RunReader):
         if self._settled and not self._iterations:  # the response repeats the ground state
             fault = fault or "repeated by a response calculation"
         self.step.excluded = self.step.excluded or fault
+        self.conditions = self._tags.conditions(self._valences)
         self.step.partial_stress = self._tags.partial_stress
         self.step.line, self._iterations, self._change = index, 0, None
         self._steps += 1
@@ -106,6 +108,8 @@ class _Outcar(RunReader):
             self._titles.append(line.partition(":")[2])
         elif match := re.match(r" *VRHFIN *= *([A-Za-z]*)", line):
             self._symbols.append(match[1])
+        elif match := re.match(r" *POMASS *=.*; *ZVAL *= *(\d+\.\d+) +mass and valenz", line):
+            self._valences.append(float(match[1]))
         elif match := re.search(r"NIONS = *(\d+)", line):
             self._size = atom_count(match[1], index)
         elif "ions per type =" in line:
@@ -130,6 +134,8 @@ class _Outcar(RunReader):
         except InputError as error:
             raise InputError(f"line {index}: {error}") from None
         self.numbers = np.repeat(found[:size], counts).tolist()
+        is_known = len(self._valences) == size
+        self._valences = np.repeat(self._valences, counts).tolist() if is_known else []
 
     def end(self) -> None:
         if self._iterations or self.step.positions is not None:

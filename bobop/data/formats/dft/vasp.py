@@ -7,11 +7,14 @@ from dataclasses import dataclass, field
 from ase.data import atomic_numbers
 
 from bobop.data.collector import Collector
-from bobop.data.formats.dft._steps import IN_A_FIELD, NOT_SELF_CONSISTENT, UNCONVERGED
+from bobop.data.formats import _conditions as conditions
+from bobop.data.formats._conditions import IN_A_FIELD
+from bobop.data.formats.dft._steps import MACHINE_LEARNED, NOT_SELF_CONSISTENT, UNCONVERGED
 
 TAGS = (
     *("ALGO", "EDIFF", "EFIELD", "EFIELD_PEAD", "IALGO", "IBRION", "ICHARG", "ISIF", "ISMEAR"),
     *("LCALCEPS", "LCHIMAG", "LEPSILON", "NELM", "NELMDL", "PSTRESS", "SCALEE"),
+    *("BEXT", "EFOR", "I_CONSTRAINED_M", "ICORELEVEL", "LSOL", "ML_MODE", "NELECT", "VCA"),
 )
 _BEYOND_DFT = re.compile(r"(?i)(ev|qp|sc)?g0?w|chi|acfdt|c?rpa|bse|tdhf|timeev|mp2")
 _TRUNCATED_SYMBOLS = {"X": "Xe", "r": "Zr"}  # as some of VASP's potentials spell them
@@ -47,13 +50,17 @@ class Tags:
 
     values: dict[str, str] = field(default_factory=dict)
 
+    def numbers(self, name: str) -> list[float]:
+        """One for each run of equal values, which an INCAR may write as 3*0.0."""
+        words = self.values.get(name, "").upper().replace("D", "E").split()
+        try:
+            return [float(word.rpartition("*")[2]) for word in words]
+        except ValueError:
+            return []
+
     def number(self, name: str, default: float = 0) -> float:
         """The largest in size, for a tag that has several."""
-        try:
-            words = self.values.get(name, "").upper().replace("D", "E").split()
-            return max(map(float, words), key=abs, default=default)
-        except ValueError:
-            return default
+        return max(self.numbers(name), key=abs, default=default)
 
     def is_on(self, name: str) -> bool:
         return self.values.get(name, "").strip(". ").upper().startswith("T")
@@ -72,17 +79,30 @@ class Tags:
     def tolerance(self) -> float:
         return max(self.number("EDIFF"), _LEAST_EDIFF)
 
+    def conditions(self, valences: Sequence[float]) -> conditions.Conditions:
+        """`valences` has one for each atom, or none."""
+        polarised = self.number("EFIELD_PEAD") and not self.is_on("LCALCEPS")
+        findings = {
+            IN_A_FIELD: self.number("EFIELD") or self.number("BEXT") or polarised,
+            # Values that cannot be read go on over several lines, and are not all zero.
+            conditions.EXTERNAL_FORCES: self.values.get("EFOR") and self.number("EFOR", 1),
+            conditions.EXCITED: self.number("ICORELEVEL") == 2,
+            MACHINE_LEARNED: self.values.get("ML_MODE", "").lower() == "delta",
+            "scaled by SCALEE": self.number("SCALEE", 1) != 1,
+            "with virtual atoms": any(0 < weight < 1 for weight in self.numbers("VCA")),
+            conditions.SOLVENT: self.is_on("LSOL"),
+            conditions.HELD_MOMENTS: self.number("I_CONSTRAINED_M"),
+        }
+        charge = conditions.net_charge(valences, self.number("NELECT"))
+        return conditions.Conditions([name for name, holds in findings.items() if holds], charge)
+
     def fault(self, earlier_steps: int, iterations: int, change: float | None) -> str | None:
         """Why a step is no label. `change` is that of the energy in its last iteration."""
         frozen = self.number("ICHARG") >= 10 or self.number("IALGO") in (2, 3)
         if frozen or _BEYOND_DFT.match(self.values.get("ALGO", "").strip()):
             return NOT_SELF_CONSISTENT
-        if self.number("EFIELD") or (self.is_on("LCALCEPS") and earlier_steps):
+        if self.is_on("LCALCEPS") and earlier_steps:
             return IN_A_FIELD
-        if self.number("EFIELD_PEAD") and not self.is_on("LCALCEPS"):
-            return IN_A_FIELD
-        if self.number("SCALEE", 1) != 1:
-            return "scaled by SCALEE"
         # VASP 5 reports EDIFF as reached even when it stops at NELM, or is told to by a STOPCAR.
         at_limit = 0 < self.number("NELM") <= iterations
         if change is None or "EDIFF" not in self.values:

@@ -9,7 +9,8 @@ from xml.etree.ElementTree import Element, ParseError, XMLPullParser
 import numpy as np
 from ase import Atoms, units
 
-from bobop.data.collector import Collector
+from bobop.data.collector import MAX_ATOMS, Collector
+from bobop.data.formats._conditions import Conditions
 from bobop.data.formats.dft import vasp
 from bobop.data.formats.dft._steps import CUT_SHORT, MACHINE_LEARNED, UNCONVERGED
 from bobop.data.labels import Array, Labels
@@ -24,10 +25,11 @@ _LINE = "{bobop}line"  # an attribute that marks where each element ends
 
 def read(path: Path, collector: Collector) -> None:
     numbers: list[int] = []
+    valences: list[float] = []
     tags, steps, held = vasp.Tags(), 0, None
     for element in _sections(path, collector):
         if element.tag == "atominfo":
-            numbers = _numbers(element, collector)
+            numbers, valences = _numbers(element, collector), _valences(element)
         elif element.tag in ("incar", "parameters"):
             # A tag may come twice, and only its first value is the ground state's.
             named = [
@@ -40,10 +42,11 @@ def read(path: Path, collector: Collector) -> None:
             held = np.array([[word == "F" for word in _text(row).split()] for row in flags])
         elif element.tag in ("calculation", "energy"):
             with collector.frame(_line(element)):
-                if fault := _fault(element, tags, steps):
+                run = tags.conditions(valences)
+                if fault := _fault(element, tags, steps) or run.reason_to_leave_out(collector):
                     collector.leave_out(fault)
                 else:
-                    _add(element, numbers, tags, held, collector)
+                    _add(element, numbers, tags, run, held, collector)
             steps += 1
 
 
@@ -54,6 +57,14 @@ def _numbers(info: Element, collector: Collector) -> list[int]:
     titles = [_text(row[-1]) for row in info.findall("array[@name='atomtypes']/set/rc") if len(row)]
     found = vasp.elements([kind[0] for kind in order], titles, collector)
     return [found[order.index(kind)] for kind in kinds]
+
+
+def _valences(info: Element) -> list[float]:
+    """Each atom's, from rows of a count, a symbol, a mass, a valence and a title."""
+    rows = [list(map(_text, row)) for row in info.findall("array[@name='atomtypes']/set/rc")]
+    if not all(len(r) == 5 and r[0].isdecimal() and _DECIMAL.fullmatch(r[3]) for r in rows):
+        return []
+    return [float(row[3]) for row in rows for _ in range(min(int(row[0]), MAX_ATOMS))]
 
 
 def _fault(step: Element, tags: vasp.Tags, earlier_steps: int) -> str | None:
@@ -72,7 +83,12 @@ def _fault(step: Element, tags: vasp.Tags, earlier_steps: int) -> str | None:
 
 
 def _add(
-    step: Element, numbers: list[int], tags: vasp.Tags, held: Array | None, collector: Collector
+    step: Element,
+    numbers: list[int],
+    tags: vasp.Tags,
+    run: Conditions,
+    held: Array | None,
+    collector: Collector,
 ) -> None:
     cell = _rows(step, "structure/crystal/varray[@name='basis']", 3)
     fractions = _rows(step, "structure/varray[@name='positions']", len(numbers))
@@ -85,6 +101,7 @@ def _add(
         collector.leave_out_label(tags.partial_stress)
         stress = None
     tags.warn(collector)
+    run.mark(atoms, collector)
     labels = Labels(
         # Here, unlike in the OUTCAR, the energy includes PSTRESS × volume.
         None if energy is None else energy - tags.number("PSTRESS") * _KILOBAR * atoms.cell.volume,
