@@ -240,7 +240,7 @@ def _is_superseded(path: Path, kinds: dict[Path, formats.Format | None]) -> bool
         return bool(stems & better)
     own, is_cp2k = kinds[path], any(kind and kind.main_file for kind in kinds.values())
     is_plain_xyz = own and own.name == "extended XYZ" and b"=" not in head_of(path, 2000)
-    return bool(is_cp2k and is_plain_xyz)
+    return bool(is_cp2k and (is_plain_xyz or "-FINAL-" in path.name))
 
 
 def _format_of(path: Path) -> formats.Format:

@@ -1,4 +1,6 @@
-"""Small files in the layouts of DFT codes, with made-up numbers. Each step holds Si and O."""
+"""Small files in the layouts of DFT codes, with made-up numbers. Most steps hold Si and O."""
+
+from ase import units
 
 OUTCAR_HEAD = """ vasp.6.4.2 20Jul23 complex
  INCAR:
@@ -143,4 +145,83 @@ NB est. 0K energy (E-0.5TS)      =  -7.4000000000     eV
  *  x    100.000000     -6.000000     -5.000000  *
  *  y     -6.000000    200.000000     -4.000000  *
  *  z     -5.000000     -4.000000     -3.000000  *
+"""
+
+
+CP2K_OUTPUT = """ DBCSR| CPU Multiplication driver                                           BLAS
+ GLOBAL| Project name                                                        run
+ GLOBAL| Run type                                                   ENERGY_FORCE
+ CELL| Vector a [angstrom]:       4.000     0.000     0.000    |a| =       4.000
+ CELL| Vector b [angstrom]:       0.000     5.000     0.000    |b| =       5.000
+ CELL| Vector c [angstrom]:       0.000     0.000     6.000    |c| =       6.000
+                             - Atoms:                                          2
+ MODULE QUICKSTEP:  ATOMIC COORDINATES IN angstrom
+
+  Atom  Kind  Element       X           Y           Z          Z(eff)       Mass
+
+       1     1 Si  14    0.000000    0.000000    0.000000      4.00      28.0855
+       2     2 O    8    1.600000    0.000000    0.000000      6.00      15.9994
+  *** SCF run converged in    12 steps ***
+ ENERGY| Total FORCE_EVAL ( QS ) energy [a.u.]:              -19.500000000000000
+
+ ATOMIC FORCES in [a.u.]
+
+ # Atom   Kind   Element          X              Y              Z
+      1      1      Si          0.01000000     0.02000000     0.03000000
+      2      2      O          -0.01000000    -0.02000000    -0.03000000
+ STRESS| Analytical stress tensor [GPa]
+ STRESS|                        x                   y                   z
+ STRESS|      x        1.00000000000E+00   6.00000000000E-01   5.00000000000E-01
+ STRESS|      y        6.00000000000E-01   2.00000000000E+00   4.00000000000E-01
+ STRESS|      z        5.00000000000E-01   4.00000000000E-01   3.00000000000E+00
+"""
+
+
+RULE = "-" * 50
+
+ABACUS = f"""                              ABACUS v3.4.0
+ READING GENERAL INFORMATION
+                  lattice constant (Bohr) = {1 / units.Bohr}
+                               atom label = Si
+             number of atom for this type = 1
+                               atom label = O
+             number of atom for this type = 1
+DIRECT COORDINATES
+    atom                   x                   y                   z     mag
+taud_Si1            0.0000000000        0.0000000000        0.0000000000  0.0
+taud_O1             0.4000000000        0.0000000000        0.0000000000  0.0
+ Lattice vectors: (Cartesian coordinate: in unit of a_0)
+                   +4                  +0                  +0
+                   +0                  +5                  +0
+                   +0                  +0                  +6
+ charge density convergence is achieved
+ final etot is -19.5 eV
+ TOTAL-FORCE (eV/Angstrom)
+ {RULE}
+ Si1   0.01   0.02   0.03
+ O1   -0.01  -0.02  -0.03
+ TOTAL-STRESS (KBAR)
+ {RULE}
+ 10.0  6.0  5.0
+ 6.0  20.0  4.0
+ 5.0  4.0  30.0
+"""
+
+GAUSSIAN = """ Entering Gaussian System, Link 0=g16
+                          Input orientation:
+ {rule}
+ Center     Atomic      Atomic             Coordinates (Angstroms)
+ Number     Number       Type             X           Y           Z
+ {rule}
+      1          9           0        0.000000    0.000000    0.000000
+      2          1           0        0.900000    0.000000    0.000000
+ {rule}
+{warning} SCF Done:  E(RPBE-PBE) =  -100.250000000     A.U. after    9 cycles
+ {rule}
+ Center     Atomic                   Forces (Hartrees/Bohr)
+ Number     Number              X              Y              Z
+ {rule}
+      1        9          -{x:.9f}   -{y:.9f}    0.000000000
+      2        1           {x:.9f}    {y:.9f}    0.000000000
+ {rule}
 """

@@ -3,41 +3,13 @@
 import numpy as np
 import pytest
 from ase import units
+from samples import ABACUS, CP2K_OUTPUT, GAUSSIAN, RULE
 
 from bobop import InputError, read_dataset
 
 FORCES = np.array([[0.01, 0.02, 0.03], [-0.01, -0.02, -0.03]])
 ATOMIC_UNIT = units.Hartree / units.Bohr
 
-CP2K_OUTPUT = """ DBCSR| CPU Multiplication driver                                           BLAS
- GLOBAL| Project name                                                        run
- GLOBAL| Run type                                                   ENERGY_FORCE
- CELL| Vector a [angstrom]:       4.000     0.000     0.000    |a| =       4.000
- CELL| Vector b [angstrom]:       0.000     5.000     0.000    |b| =       5.000
- CELL| Vector c [angstrom]:       0.000     0.000     6.000    |c| =       6.000
-                             - Atoms:                                          2
- MODULE QUICKSTEP:  ATOMIC COORDINATES IN angstrom
-
-  Atom  Kind  Element       X           Y           Z          Z(eff)       Mass
-
-       1     1 Si  14    0.000000    0.000000    0.000000      4.00      28.0855
-       2     2 O    8    1.600000    0.000000    0.000000      6.00      15.9994
-  *** SCF run converged in    12 steps ***
- ENERGY| Total FORCE_EVAL ( QS ) energy [a.u.]:              -19.500000000000000
-
- ATOMIC FORCES in [a.u.]
-
- # Atom   Kind   Element          X              Y              Z
-      1      1      Si          0.01000000     0.02000000     0.03000000
-      2      2      O          -0.01000000    -0.02000000    -0.03000000
- STRESS| Analytical stress tensor [GPa]
- STRESS|                        x                   y                   z
- STRESS|      x        1.00000000000E+00   6.00000000000E-01   5.00000000000E-01
- STRESS|      y        6.00000000000E-01   2.00000000000E+00   4.00000000000E-01
- STRESS|      z        5.00000000000E-01   4.00000000000E-01   3.00000000000E+00
-"""
-
-RULE = "-" * 50
 ML_AB = "\n".join(
     [
         " 1.0 Version",
@@ -54,33 +26,6 @@ ML_AB = "\n".join(
     ]
 )
 
-ABACUS = f"""                              ABACUS v3.4.0
- READING GENERAL INFORMATION
-                  lattice constant (Bohr) = {1 / units.Bohr}
-                               atom label = Si
-             number of atom for this type = 1
-                               atom label = O
-             number of atom for this type = 1
-DIRECT COORDINATES
-    atom                   x                   y                   z     mag
-taud_Si1            0.0000000000        0.0000000000        0.0000000000  0.0
-taud_O1             0.4000000000        0.0000000000        0.0000000000  0.0
- Lattice vectors: (Cartesian coordinate: in unit of a_0)
-                   +4                  +0                  +0
-                   +0                  +5                  +0
-                   +0                  +0                  +6
- charge density convergence is achieved
- final etot is -19.5 eV
- TOTAL-FORCE (eV/Angstrom)
- {RULE}
- Si1   0.01   0.02   0.03
- O1   -0.01  -0.02  -0.03
- TOTAL-STRESS (KBAR)
- {RULE}
- 10.0  6.0  5.0
- 6.0  20.0  4.0
- 5.0  4.0  30.0
-"""
 SAMPLES = {"run.out": CP2K_OUTPUT, "ML_AB": ML_AB, "running_scf.log": ABACUS}
 
 
@@ -136,26 +81,6 @@ def test_cp2ks_forces_alone_are_not_taken_for_positions(tmp_path):
     (tmp_path / "run-frc-1.xyz").write_text(cp2k_frames(FORCES))
     with pytest.raises(InputError, match="holds CP2K's forces"):
         read_dataset(tmp_path / "run-frc-1.xyz")
-
-
-GAUSSIAN = """ Entering Gaussian System, Link 0=g16
-                          Input orientation:
- {rule}
- Center     Atomic      Atomic             Coordinates (Angstroms)
- Number     Number       Type             X           Y           Z
- {rule}
-      1          9           0        0.000000    0.000000    0.000000
-      2          1           0        0.900000    0.000000    0.000000
- {rule}
-{warning} SCF Done:  E(RPBE-PBE) =  -100.250000000     A.U. after    9 cycles
- {rule}
- Center     Atomic                   Forces (Hartrees/Bohr)
- Number     Number              X              Y              Z
- {rule}
-      1        9          -{x:.9f}   -{y:.9f}    0.000000000
-      2        1           {x:.9f}    {y:.9f}    0.000000000
- {rule}
-"""
 
 
 def test_an_output_that_ase_reads_is_checked_too(tmp_path):

@@ -7,7 +7,10 @@ from pathlib import Path
 
 from bobop.data.collector import Collector
 from bobop.data.formats import ase_files, ase_outputs, lammps, md17, mlip, n2p2, xyz
-from bobop.data.formats.dft import abacus, castep, cp2k, espresso, ml_ab, outcar, vasprun
+from bobop.data.formats.dft import abacus, castep, espresso, ml_ab, outcar, vasprun
+from bobop.data.formats.dft.cp2k_runs import reading as cp2k
+from bobop.data.formats.dft.cp2k_runs.files import TRAJECTORY, main_file
+from bobop.data.formats.dft.cp2k_runs.output import BANNER
 from bobop.data.text import decode
 
 
@@ -27,9 +30,7 @@ FORMATS = (
     Format("ASE trajectory", ase_files.read_trajectory, r"\A(- of Ulm|AFFormat)", r"\.traj$"),
     Format("ASE database", ase_files.read_database, r"\ASQLite format 3", r"\.db$"),
     Format("MD17 npz", md17.read, r"\APK\x03\x04(?s:.{20,200}?)\.npy", r"\.npz$", True),
-    Format(
-        "CP2K trajectory", cp2k.read_trajectory, cp2k.TRAJECTORY, "(?!)", main_file=cp2k.main_file
-    ),
+    Format("CP2K trajectory", cp2k.read_trajectory, TRAJECTORY, "(?!)", main_file=main_file),
     Format("LAMMPS dump", lammps.read_dump, lammps.DUMP, r"\.lammpstrj$", has_labels=False),
     Format(
         "extended XYZ",
@@ -45,12 +46,12 @@ FORMATS = (
     Format("CASTEP", castep.read, r"CCC +AA +SSS +TTTTT", r"\.castep$"),
     Format("MLIP cfg", mlip.read, r"\A(?:\s*+#.*\n)*+\s*+BEGIN_CFG", r"\.cfg$", True),
     Format("n2p2", n2p2.read, r"\A(?:\s*+#.*\n)*+\s*+(?i:begin)\s", r"input\.data", True),
-    Format("CP2K", cp2k.read_output, cp2k.OUTPUT, "(?!)", main_file=cp2k.main_file),
+    Format("CP2K", cp2k.read_output, BANNER, "(?!)", main_file=main_file),
     Format("VASP ML_AB", ml_ab.read, r"\A1\.0 Version\s+\*+\s+The number of conf", r"^ml_abn?$"),
     Format(
         "ABACUS",
         abacus.read,
-        r"\A\s*(WELCOME TO )?ABACUS\b(?s:.*)READING GENERAL INFORMATION",
+        r"\A\s*(WELCOME TO )?ABACUS\b(?s:.*)(READING GENERAL INFORMATION|global_out_dir)",
         r"^running_(scf|md|(cell-)?relax)\.log$",
     ),
     *(Format(code.name, code.read, code.banner, "(?!)") for code in ase_outputs.CODES),
