@@ -240,3 +240,22 @@ def test_another_programs_database_is_left_untouched(tmp_path):
     with pytest.raises(InputError, match="not an ASE database"):
         read_dataset(tmp_path / "a.db")
     assert (tmp_path / "a.db").read_bytes() == before
+
+
+def test_runner_names_its_columns_after_begin(tmp_path):
+    (path := tmp_path / "input.data").write_text(
+        "begin position(3) element forces(3) charge spin\n"
+        "atom 0 0 0 O 0.1 0.2 0.3 -1.4 0\natom 1 0 0 H -0.1 -0.2 -0.3 0.4 0\n"
+        "energy -2\ncharge -1\nend\n"
+    )
+    (atoms,) = read_dataset(path, energy_unit="eV", length_unit="angstrom")
+    assert atoms.get_forces()[0].tolist() == [0.1, 0.2, 0.3] and atoms.info["charge"] == -1
+
+
+def test_deepmds_capitals_and_further_inputs(tmp_path, caplog):
+    files = {"type": "0 1", "type_map": "C CL", "coord": "0 0 0 1.8 0 0", "fparam": "300"}
+    for name, text in files.items():
+        (tmp_path / f"{name}.raw").write_text(text + "\n")
+    (tmp_path / "nopbc").touch()
+    assert str(read_dataset(tmp_path)[0].symbols) == "CCl"
+    assert "depend on 'fparam'" in caplog.text

@@ -13,6 +13,7 @@ Row = tuple[int, list[str]]
 @dataclass
 class Section:
     line: int
+    heading: list[str]  # the words after the keyword
     _rows: list[Row] = field(default_factory=list)
     _fault: BadFrame | None = None
 
@@ -34,7 +35,7 @@ def sections(path: Path, begin: str, end: str) -> Iterator[Section]:
             yield _cut_short(section, end)
             section = None
         if section is None:
-            section = Section(index)
+            section = Section(index, words[1:])
             if keyword != begin.lower():
                 section._fault = BadFrame(f"expected {begin!r}, found {excerpt(line)}", index)
         elif keyword == end.lower():

@@ -14,6 +14,7 @@ from bobop.errors import InputError
 
 NAME = "DeePMD"
 _KEYS = {"energy": "energy", "forces": "force", "stress": "virial"}
+_FURTHER_INPUTS = ("fparam", "aparam", "efield", "spin")  # such as the electrons' temperature
 
 
 def is_system(folder: Path) -> bool:
@@ -32,6 +33,9 @@ def read(folder: Path, collector: Collector, only_set: Path | None = None) -> No
         arrays = _Arrays(source, ".npy" if sets else ".raw", len(types))
         if "box" not in arrays.found and not (folder / "nopbc").exists():
             raise InputError(f"{arrays.name('box')} is missing, and there is no 'nopbc' file")
+        for name in _FURTHER_INPUTS:
+            if any((source / f"{name}{suffix}").is_file() for suffix in (".npy", ".raw")):
+                collector.note(f"the labels depend on {name!r}, which a model is not given")
         for index in range(len(arrays.found["coord"])):
             with collector.frame():
                 row = arrays.row(index)

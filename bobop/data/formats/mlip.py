@@ -73,6 +73,8 @@ def _read_frame(fields: dict[str, list[Row]], collector: Collector) -> None:
     for _, words in fields.get("feature", []):
         if len(words) > 1 and words[0].lower() == "config_type":
             atoms.info["config_type"] = " ".join(words[1:])
+        elif len(words) > 1 and words[0].lower() == "efs_by" and "MTP" in words[1].upper():
+            collector.note("its EFS_by says that the labels are a potential's, and not DFT's")
 
     forces = _stack(table, ["fx", "fy", "fz"])
     virial = _virial(fields, collector)
