@@ -30,6 +30,14 @@ def charge_and_spin(atoms: Atoms, copies: int = 1) -> dict[str, object]:
     return found
 
 
+def total_charge(atoms: Atoms) -> float:
+    """That of its `info`, or else the sum of its initial charges."""
+    for key, value in atoms.info.items():
+        if str(key).lower() in ("charge", "total_charge") and isinstance(value, Real):
+            return float(value)
+    return float(atoms.arrays["initial_charges"].sum()) if atoms.has("initial_charges") else 0.0
+
+
 def copy_initial_arrays(source: Atoms, target: Atoms) -> None:
     for name in INITIAL_ARRAYS:
         if source.has(name):

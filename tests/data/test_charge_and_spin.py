@@ -6,6 +6,7 @@ import pytest
 from ase import Atoms
 
 from bobop import read_dataset
+from bobop.data.checks.survey import survey
 from bobop.data.structure import read_structure
 from bobop.data.writing import write_xyz
 
@@ -33,3 +34,12 @@ def test_a_repeated_cell_holds_the_charge_and_spin_of_all_its_copies(tmp_path):
     atoms = read_structure(str(tmp_path / "a.xyz"), repeat=(3, 1, 1))
     assert atoms.info == {"charge": 3, "spin": 16}
     assert atoms.get_initial_magnetic_moments().tolist() == [4, 1] * 3
+
+
+def test_the_same_atoms_with_another_charge_are_warned_of():
+    cation, neutral = ion([4, 1]), ion([4, 1])
+    neutral.info["charge"] = 0
+    neutral.positions[1, 0] += 0.1
+    assert "has the same atoms with 1" in " ".join(survey([cation, neutral]).warnings)
+    neutral.info["charge"] = 1
+    assert not survey([cation, neutral]).warnings

@@ -16,11 +16,13 @@ from bobop.data.checks.stresses import absurd_stresses
 from bobop.data.collector import Findings
 from bobop.data.labels import LABELS, Labels, config_type, for_each, source_of
 from bobop.data.reading import left_out
+from bobop.data.sites import total_charge
 
 CONTACT_RADIUS = 4.0  # Å
 OUTLIER_SPREADS = 20
 MIN_OUTLIER_ENERGY = 3.0  # eV/atom: unlike phases differ by a few
 MIN_OUTLIER_FORCE = 25.0  # eV/Å
+OTHER_CHARGE = 0.1  # e: a smaller difference may be the rounding of the atoms' charges
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,7 @@ def survey(frames: Sequence[Atoms], valid: Sequence[Atoms] = ()) -> Survey:
             *_outliers(frames, np.flatnonzero(counts)),
             *(contradictions(frames) or absurd_stresses(frames)),
             *mixed_references(frames),
+            *_mixed_charges(frames),
         ],
     )
 
@@ -138,6 +141,20 @@ def _repeats(frames: Sequence[Atoms], valid: Sequence[Atoms]) -> list[str]:
         )
         if found
     ]
+
+
+def _mixed_charges(frames: Sequence[Atoms]) -> list[str]:
+    first: dict[bytes, tuple[float, int]] = {}
+    for index, atoms in enumerate(frames):
+        own = total_charge(atoms)
+        charge, earlier = first.setdefault(np.bincount(atoms.numbers).tobytes(), (own, index))
+        if abs(own - charge) > OTHER_CHARGE:
+            return [
+                f"{source_of(atoms, index)} has a charge of {own:g}, and "
+                f"{source_of(frames[earlier], earlier)} has the same atoms with {charge:g}; a "
+                "model cannot tell them apart, so fit one charge at a time"
+            ]
+    return []
 
 
 def _outliers(frames: Sequence[Atoms], numbers: np.ndarray) -> list[str]:
