@@ -17,6 +17,7 @@ _ORGANIC = "HCNO"  # the first letters of force fields' atom names: CA, HG, NE, 
 _COVALENT = "HCNOPSF"  # the elements that a name such as OW or PA may start with
 # In units of the sum of two covalent radii: the longest bond, and the closest that atoms come.
 _BONDED, _CLOSEST = 1.15, 0.78
+_LONGEST_BOND = 1.9  # Å, of the shortest that any such atom has in a molecule
 _NOBLE_RADIUS = 1.5  # Å, for helium and neon, which form no bonds
 
 
@@ -88,7 +89,7 @@ def of_atom_names(names: Sequence[str], atoms: Atoms) -> list[int | None]:
     first, whole = np.array([readings[name] for name in names], dtype=int).reshape(-1, 2).T
     if (first != whole).any():
         # Positions alone count here, and the elements that `atoms` has are stand-ins.
-        bonds = find_bonds(atoms, 2.5)
+        bonds = find_bonds(atoms, _LONGEST_BOND)
         lengths = np.linalg.norm(bonds.vectors, axis=1)
         others = covalent_radii[np.where(first, first, whole)][bonds.neighbour]
 

@@ -33,7 +33,7 @@ def read_structure(
     if not path.exists():
         raise InputError(f"{name}: no such file")
     kind = formats.by_content(head_of(path)) or formats.by_name(path) if path.is_file() else None
-    if path.is_file() and kind is None:
+    if path.is_file() and (kind is None or path.suffix == ".gro"):  # with no title, it is like XYZ
         atoms = _in_another_format(path, options)
     else:
         atoms = _in_a_known_format(path, kind, options)

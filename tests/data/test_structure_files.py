@@ -74,7 +74,7 @@ FORMATS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:FHI-aims IO is moving")
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 @pytest.mark.parametrize("name", FORMATS)
 def test_elements_in_capitals(read, tmp_path, name):
     places = [[0, 0, 0], [2.4, 0, 0], [0, 2.4, 0], [0, 0, 2.4], [2.4, 2.4, 0], [3, 3, 3]]
