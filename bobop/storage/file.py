@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from bobop.errors import InputError
 from bobop.files import PathLike, replacing
-from bobop.storage import shipped
+from bobop.storage import checksum, shipped
 
 FORMAT_VERSION = 4
 TABLES, GRADE = "tables.", "grade."  # start the names of tensors that belong to no block
@@ -64,7 +64,7 @@ class ModelFile:
 
     def to_bytes(self) -> bytes:
         header = {"format": "bobop", "format_version": str(self.version), **self._header()}
-        return safetensors.numpy.save(self.tensors, metadata=header)
+        return _serialised(header, self.tensors)
 
     def write(self, path: PathLike) -> None:
         self._check_finite()
@@ -114,6 +114,10 @@ def read_members(path: PathLike) -> list[ModelFile]:
         hint = shipped.hint(path)
         raise InputError(f"{path}: cannot read the model: {error.strerror}{hint}") from error
     header = _read_header(content, path)
+    if not checksum.is_intact(content, required=checksum.KEY in header):
+        raise InputError(
+            f"{path}: the model file is cut short or damaged: it does not match its checksum"
+        )
     try:
         tensors = safetensors.numpy.load(content)
         is_committee = header["format"] == _COMMITTEE
@@ -141,10 +145,16 @@ def write_committee(path: PathLike, members: Sequence[ModelFile]) -> None:
     header["members"] = str(len(members))
     tensors: dict[str, NDArray[Any]] = {}
     for index, member in enumerate(members):
+        member._check_finite()
         header |= {f"{index}/{key}": value for key, value in member._header().items()}
         tensors |= {f"{index}/{name}": tensor for name, tensor in member.tensors.items()}
     with replacing(path) as temporary:
-        temporary.write_bytes(safetensors.numpy.save(tensors, metadata=header))
+        temporary.write_bytes(_serialised(header, tensors))
+
+
+def _serialised(header: dict[str, str], tensors: dict[str, NDArray[Any]]) -> bytes:
+    header = header | {checksum.KEY: checksum.BLANK}
+    return checksum.sealed(safetensors.numpy.save(tensors, metadata=header))
 
 
 def looks_like_model(path: PathLike) -> bool:

@@ -161,6 +161,11 @@ def test_a_failed_save_leaves_the_old_file_whole(saved, monkeypatch):
     assert list(saved.parent.iterdir()) == [saved]
 
 
+def unchecked(content):
+    """As files were before they had a checksum."""
+    return content.replace(b'"checksum":"crc32:', b'"whatever":"other:')
+
+
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
@@ -171,8 +176,11 @@ def test_a_failed_save_leaves_the_old_file_whole(saved, monkeypatch):
         (lambda content: content.replace(b'"format":"bobop"', b'"format":"other"'), "not a bobop"),
         (lambda content: content.replace(b'version":"3"', b'version":"7"'), "version 7.*upgrade"),
         (lambda content: (10**12).to_bytes(8, "little") + content[8:], "16 MB"),
-        (lambda content: content[:-8] + np.array(np.nan).tobytes(), "NaN"),
-        (lambda content: content.replace(b'\\"size\\": 3', b'\\"size\\": 9'), "shape|size"),
+        (lambda content: content[:-64] + bytes(64), "checksum"),
+        (lambda content: content.replace(b'radius\\": 4.0', b'radius\\": 4.1'), "checksum"),
+        (lambda content: unchecked(content)[:-3], "cut short"),
+        (lambda content: unchecked(content)[:-8] + np.array(np.nan).tobytes(), "NaN"),
+        (lambda content: unchecked(content).replace(b'size\\": 3', b'size\\": 9'), "shape|size"),
     ],
 )
 def test_both_readers_refuse_a_damaged_file(saved, damage, message):

@@ -34,7 +34,10 @@ class Checkpoint:
 
     @classmethod
     def read(cls, path: Path) -> "Checkpoint":
-        file = ModelFile.read(path)
+        try:
+            file = ModelFile.read(path)
+        except InputError as error:
+            raise InputError(f"{error}; to start the fit again, remove this checkpoint") from error
         record = file.provenance.pop("checkpoint", None)
         if not isinstance(record, dict):
             raise InputError(f"{path}: a model file, but not a checkpoint")

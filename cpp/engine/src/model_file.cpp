@@ -4,6 +4,7 @@
 #include <cstdio>
 #include <cstring>
 
+#include "checksum.hpp"
 #include "json.hpp"
 #include "model.hpp"
 
@@ -35,7 +36,7 @@ double decode(std::string_view bytes) {
 
 class Safetensors {
  public:
-  explicit Safetensors(std::string_view content) {
+  explicit Safetensors(std::string_view content) : content_(content) {
     if (content.size() < 9) throw Error("the model file is cut short");
     if (content[8] != '{') throw Error("not a bobop model file");
     const std::uint64_t length = little_endian(content.substr(0, 8));
@@ -46,6 +47,11 @@ class Safetensors {
   }
 
   const Json* metadata() const { return header_.find("__metadata__"); }
+
+  void verify() const {
+    const std::string_view header = content_.substr(8, content_.size() - data_.size() - 8);
+    verify_checksum(content_, header, metadata()->find("checksum"));
+  }
 
   bool has(const std::string& name) const { return header_.find(name) != nullptr; }
 
@@ -85,7 +91,7 @@ class Safetensors {
 
  private:
   Json header_;
-  std::string_view data_;
+  std::string_view content_, data_;
 };
 
 const Json& arguments_of(const Json& block, std::string_view name, std::string_view other = {}) {
@@ -130,16 +136,18 @@ class Reader {
   explicit Reader(std::string_view content) : file_(content) {
     const Json* metadata = file_.metadata();
     const Json* format = metadata ? metadata->find("format") : nullptr;
-    if (format && format->string() == "bobop-committee") {
-      throw Error("a committee, where one model is needed; use a member's own file");
-    }
-    if (!format || format->string() != "bobop") {
+    const bool is_committee = format && format->string() == "bobop-committee";
+    if (!format || (format->string() != "bobop" && !is_committee)) {
       throw Error("a safetensors file, but not a bobop model");
     }
     const std::string& version = (*metadata)["format_version"].string();
     if (version != "1" && version != "2" && version != "3" && version != "4") {
       throw Error("has format version " + version +
                   ", and this bobop reads versions 1 to 4; upgrade bobop");
+    }
+    file_.verify();
+    if (is_committee) {
+      throw Error("a committee, where one model is needed; use a member's own file");
     }
     read_elements(Json::parse((*metadata)["elements"].string()));
     if (file_.has("grade.range")) read_grade();
