@@ -15,6 +15,7 @@ COINCIDENT_DISTANCE = 1e-4  # Å
 MAX_NEIGHBOURS = 20_000
 MAX_ATOMS_IN_A_CUBE = 2000  # with the cutoff as its edge
 MAX_CELL_IMAGES = 1_000_000
+MAX_BINS_AN_ATOM, SPARE_BINS = 200, 100_000  # beyond these, a tree is cheaper than empty bins
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,18 @@ def check_geometry(atoms: Atoms) -> None:
         raise InputError("the structure is periodic, but its cell is missing or flat")
 
 
+def heights_of(cell: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The distance between each two opposite faces."""
+    return 1 / np.linalg.norm(np.linalg.inv(cell), axis=0)
+
+
+def periodic_cell(atoms: Atoms) -> NDArray[np.float64]:
+    """The cell, with unit normals for the open directions, whose own vectors mean nothing."""
+    from ase.geometry import complete_cell
+
+    return complete_cell(atoms.cell.array * atoms.pbc[:, None])
+
+
 def search_cell(atoms: Atoms, cutoff: float) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """A compact full-rank cell of the same lattice, and the positions moved inside it.
 
@@ -62,12 +75,11 @@ def search_cell(atoms: Atoms, cutoff: float) -> tuple[NDArray[np.float64], NDArr
     periodic = atoms.pbc
     cell = np.eye(3)
     if periodic.any():
-        from ase.geometry import complete_cell, minkowski_reduce
+        from ase.geometry import minkowski_reduce
 
-        cell = complete_cell(atoms.cell.array * periodic[:, None])
-        cell = np.array(minkowski_reduce(cell, periodic)[0])
+        cell = np.array(minkowski_reduce(periodic_cell(atoms), periodic)[0])
     inverse = np.linalg.inv(cell)
-    heights = 1 / np.linalg.norm(inverse, axis=0)
+    heights = heights_of(cell)
     images = np.prod(np.where(periodic, 2 * cutoff / heights + 1, 1))
     crowded = periodic.all() and (
         len(atoms) * 4.19 * cutoff**3 > MAX_NEIGHBOURS * abs(np.linalg.det(cell))
@@ -95,17 +107,46 @@ def _check_crowding(positions: NDArray[np.float64], cutoff: float) -> None:
         raise InputError(f"{most} atoms lie in one cube of {cutoff:g} Å; are the lengths in Å?")
 
 
-def find_bonds(atoms: Atoms, cutoff: float) -> Bonds:
-    """Every ordered pair closer than `cutoff`; each periodic image is a bond of its own."""
+def _search_bins(
+    positions: NDArray[np.float64], cell: NDArray[np.float64], pbc: NDArray[np.bool_], cutoff: float
+) -> tuple[np.ndarray, ...]:
+    """The quickest for matter, but its time and memory grow with the cell's volume."""
     from matscipy.neighbours import neighbour_list
 
+    return neighbour_list("ijD", positions=positions, cell=cell, pbc=pbc, cutoff=cutoff)
+
+
+def _search_tree(
+    positions: NDArray[np.float64], cell: NDArray[np.float64], pbc: NDArray[np.bool_], cutoff: float
+) -> tuple[np.ndarray, ...]:
+    """Among the atoms and those of their images that are near the cell."""
+    from scipy.spatial import KDTree
+
+    fractions, margins = positions @ np.linalg.inv(cell), cutoff / heights_of(cell)
+    owners, shifts = np.arange(len(positions)), np.zeros((len(positions), 3))
+    for axis in np.flatnonzero(pbc):
+        steps = np.arange(-np.ceil(margins[axis]), np.ceil(margins[axis]) + 1)
+        from_middle = np.abs(fractions[owners, axis, None] + steps - 0.5)
+        site, step = np.nonzero((from_middle <= 0.5 + margins[axis]) | (steps == 0))
+        owners, shifts = owners[site], shifts[site]
+        shifts[:, axis] = steps[step]
+    sites = positions[owners] + shifts @ cell
+    pairs = KDTree(positions).sparse_distance_matrix(KDTree(sites), cutoff, output_type="ndarray")
+    is_itself = (owners[pairs["j"]] == pairs["i"]) & ~shifts[pairs["j"]].any(axis=1)
+    pairs = pairs[(pairs["v"] < cutoff) & ~is_itself]
+    pairs = pairs[np.lexsort((pairs["j"], pairs["i"]))]
+    return pairs["i"], owners[pairs["j"]], sites[pairs["j"]] - positions[pairs["i"]]
+
+
+def find_bonds(atoms: Atoms, cutoff: float) -> Bonds:
+    """Every ordered pair closer than `cutoff`; each periodic image is a bond of its own."""
     cell, positions = search_cell(atoms, cutoff)
     if not len(atoms):
         return Bonds(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros((0, 3)))
     _check_crowding(positions, cutoff)
-    centre, neighbour, vectors = neighbour_list(
-        "ijD", positions=positions, cell=cell, pbc=atoms.pbc, cutoff=float(cutoff)
-    )
+    bins = np.maximum(heights_of(cell) / cutoff, 1).prod()
+    search = _search_bins if bins < MAX_BINS_AN_ATOM * len(atoms) + SPARE_BINS else _search_tree
+    centre, neighbour, vectors = search(positions, cell, atoms.pbc, float(cutoff))
     coincident = np.flatnonzero((vectors**2).sum(axis=1) < COINCIDENT_DISTANCE**2)
     if len(coincident):
         bond = coincident[0]

@@ -61,6 +61,10 @@ Mat3 complete_cell(const std::array<double, 9>& cell, const std::array<bool, 3>&
 
 Mat3 reducing_transform(Mat3 cell, const std::array<bool, 3>& periodic) {
   Mat3 transform = identity;
+  auto subtract = [&](int a, int b, double times) {
+    cell[a] = cell[a] - scaled(cell[b], times);
+    transform[a] = transform[a] - scaled(transform[b], times);
+  };
   bool shortened = true;
   for (int sweep = 0; shortened && sweep < 1000; ++sweep) {
     shortened = false;
@@ -69,10 +73,19 @@ Mat3 reducing_transform(Mat3 cell, const std::array<bool, 3>& periodic) {
         if (a == b || !periodic[a] || !periodic[b]) continue;
         const double overlap = dot(cell[a], cell[b]) / dot(cell[b], cell[b]);
         if (std::abs(overlap) < 0.501) continue;
-        cell[a] = cell[a] - scaled(cell[b], std::round(overlap));
-        transform[a] = transform[a] - scaled(transform[b], std::round(overlap));
+        subtract(a, b, std::round(overlap));
         shortened = true;
       }
+    }
+    // Three vectors at about 120° to each other are nearly flat, though no pair can be shortened.
+    for (int k = 0; k < 12 && !shortened && periodic[0] && periodic[1] && periodic[2]; ++k) {
+      const int a = k % 3, b = (a + 1) % 3, c = (a + 2) % 3;
+      const double of_b = k / 3 % 2 ? 1 : -1, of_c = k / 6 ? 1 : -1;
+      const Vec3 shorter = cell[a] - scaled(cell[b], of_b) - scaled(cell[c], of_c);
+      if (length(shorter) > 0.99 * length(cell[a])) continue;
+      subtract(a, b, of_b);
+      subtract(a, c, of_c);
+      shortened = true;
     }
   }
   return transform;

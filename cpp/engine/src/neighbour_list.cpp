@@ -3,8 +3,8 @@
 #include <algorithm>
 #include <atomic>
 #include <cmath>
-#include <numeric>
 
+#include "grid.hpp"
 #include "parallel.hpp"
 
 namespace bobop {
@@ -24,59 +24,17 @@ Vec3 row(const double* rows, size_t index) {
               " neighbours; are the lengths in Å?");
 }
 
-// Boxes at least as wide as the reach, so that an atom's neighbours lie in the 27 around it.
-class Grid {
- public:
-  Grid(const std::vector<double>& positions, double reach) {
-    const size_t count = positions.size() / 3;
-    Vec3 high = low_ = count ? row(positions.data(), 0) : Vec3{};
-    for (size_t k = 0; k < positions.size(); ++k) {
-      low_[k % 3] = std::min(low_[k % 3], positions[k]);
-      high[k % 3] = std::max(high[k % 3], positions[k]);
-    }
-    Vec3 boxes;
-    for (int a = 0; a < 3; ++a) boxes[a] = std::max(1.0, std::floor((high[a] - low_[a]) / reach));
-    // A few far-flung atoms must not make the grid larger than the structure.
-    while (boxes[0] * boxes[1] * boxes[2] > 8.0 * double(count) + 8) {
-      double& most = *std::max_element(boxes.begin(), boxes.end());
-      most = std::ceil(most / 2);
-    }
-    for (int a = 0; a < 3; ++a) {
-      shape[a] = static_cast<int>(boxes[a]);
-      scale_[a] = boxes[a] / std::max(high[a] - low_[a], reach);
-    }
-  }
-
-  std::array<int, 3> box_of(const Vec3& position) const {
-    std::array<int, 3> box;
-    for (int a = 0; a < 3; ++a) {
-      box[a] = std::min(static_cast<int>((position[a] - low_[a]) * scale_[a]), shape[a] - 1);
-    }
-    return box;
-  }
-
-  size_t index(const std::array<int, 3>& box) const {
-    return (size_t(box[0]) * shape[1] + box[1]) * shape[2] + box[2];
-  }
-
-  size_t size() const { return size_t(shape[0]) * shape[1] * shape[2]; }
-
-  std::array<int, 3> shape;
-
- private:
-  Vec3 low_, scale_;
-};
-
-// Appends the sites within reach of site i. Sites are sorted by box, and `first` is each box's.
-void search(const Grid& grid, const std::vector<int>& first, const double* positions, int i,
-            double reach, std::vector<int>& found) {
+// Appends the sites within reach of site i. The sites are in the grid's order.
+void search(const Grid& grid, const double* positions, int i, double reach,
+            std::vector<int>& found) {
   const Vec3 centre = row(positions, i);
-  const auto [x, y, z] = grid.box_of(centre);
+  const auto [x, y, z] = grid.box_of(centre.data());
+  const Grid::Box& shape = grid.shape();
   const size_t start = found.size();
-  for (int a = std::max(x - 1, 0); a <= std::min(x + 1, grid.shape[0] - 1); ++a) {
-    for (int b = std::max(y - 1, 0); b <= std::min(y + 1, grid.shape[1] - 1); ++b) {
-      const int begin = first[grid.index({a, b, std::max(z - 1, 0)})];
-      const int end = first[grid.index({a, b, std::min(z + 1, grid.shape[2] - 1)}) + 1];
+  for (int a = std::max(x - 1, 0); a <= std::min(x + 1, shape[0] - 1); ++a) {
+    for (int b = std::max(y - 1, 0); b <= std::min(y + 1, shape[1] - 1); ++b) {
+      const auto [begin, end] =
+          grid.column(a, b, std::max(z - 1, 0), std::min(z + 1, shape[2] - 1));
       size_t count = found.size();
       found.resize(count + (end - begin));
       int* out = found.data();
@@ -214,19 +172,15 @@ void NeighbourList::place_sites(const Structure& structure, const Mat3& reduced)
 void NeighbourList::find_neighbours() {
   const size_t count = sites_.size();
   const Grid grid(positions_, reach_);
-  auto box_index = [&](size_t k) { return grid.index(grid.box_of(row(positions_.data(), k))); };
-  std::vector<int> first(grid.size() + 1);
-  for (size_t k = 0; k < count; ++k) ++first[box_index(k) + 1];
-  std::partial_sum(first.begin(), first.end(), first.begin());
   {
-    std::vector<int> next = first, species(count);
+    std::vector<int> species(count);
     std::vector<Site> sites(count);
     std::vector<double> positions(3 * count);
     for (size_t k = 0; k < count; ++k) {
-      const size_t to = next[box_index(k)]++;
-      sites[to] = sites_[k];
-      species[to] = species_[k];
-      std::copy_n(&positions_[3 * k], 3, &positions[3 * to]);
+      const size_t from = grid.order()[k];
+      sites[k] = sites_[from];
+      species[k] = species_[from];
+      std::copy_n(&positions_[3 * from], 3, &positions[3 * k]);
     }
     sites_.swap(sites);
     species_.swap(species);
@@ -250,7 +204,7 @@ void NeighbourList::find_neighbours() {
       found.clear();
       for (size_t k = begin; k < end; ++k) {
         const size_t before = found.size();
-        search(grid, first, positions_.data(), centres_[k], reach_, found);
+        search(grid, positions_.data(), centres_[k], reach_, found);
         counts_[centres_[k]] = static_cast<int>(found.size() - before);
       }
       pages_[page].assign(found.begin(), found.end());
