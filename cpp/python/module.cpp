@@ -209,6 +209,7 @@ NB_MODULE(_native, module) {
 
   nb::class_<bobop::Calculator>(module, "Calculator")
       .def(nb::init<const bobop::Model&, const bobop::Options&, double>())
+      .def("set_double_precision", &bobop::Calculator::set_double_precision)
       .def("compute", compute)
       .def_prop_ro("list_builds", &bobop::Calculator::list_builds);
 

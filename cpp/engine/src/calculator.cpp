@@ -24,6 +24,8 @@ Calculator::Calculator(const Model& model, const Options& options, double skin) 
 
 Calculator::~Calculator() = default;
 
+void Calculator::set_double_precision(bool wide) { state_->evaluator.set_double_precision(wide); }
+
 std::int64_t Calculator::list_builds() const { return state_->list.builds(); }
 
 void Calculator::compute(const Structure& structure, Results& results) {

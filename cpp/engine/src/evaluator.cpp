@@ -24,6 +24,10 @@ CoincidentAtoms::CoincidentAtoms(int first_index, int second_index)
 struct Evaluator::State {
   State(const Model& source, const Options& options)
       : model(source.data()), kernels(*model, options, false), chunks(2 * kernels.threads()) {
+    load();
+  }
+
+  void load() {
     const Folded folded = fold(*model, kernels.layout);
     kernels.load(folded);
     terms = folded.tables[terms_table];
@@ -129,6 +133,11 @@ Evaluator::Evaluator(const Model& model, const Options& options)
     : state_(std::make_unique<State>(model, options)) {}
 
 Evaluator::~Evaluator() = default;
+
+void Evaluator::set_double_precision(bool wide) {
+  state_->kernels.set_double_precision(wide);
+  if (!state_->kernels.is_loaded()) state_->load();
+}
 
 void Evaluator::compute(const Neighbourhoods& atoms, Results& results) {
   const ModelData& model = *state_->model;

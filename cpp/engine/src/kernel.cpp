@@ -92,7 +92,7 @@ void Kernels::load(const Folded& folded) {
 }
 
 Kernel& Kernels::get(int thread, Mode mode) {
-  auto& kernel = kernels_[thread][mode == Mode::differentiate];
+  auto& kernel = kernels_[thread][2 * double_precision_ + (mode == Mode::differentiate)];
   if (!kernel) {
     kernel =
         double_precision_ ? path_.wide(model_, wide_, mode) : path_.single(model_, single_, mode);

@@ -77,6 +77,9 @@ class Kernels {
  public:
   Kernels(const ModelData& model, const Options& options, bool fitting);
   void load(const Folded& folded);
+  // Each precision has weights of its own, so the other may have yet to be loaded.
+  void set_double_precision(bool wide) { double_precision_ = wide; }
+  bool is_loaded() const { return double_precision_ ? bool(wide_.layers) : bool(single_.layers); }
   int lanes() const { return path_.bytes / (double_precision_ ? 8 : 4); }
   bool double_precision() const { return double_precision_; }
   int threads() const { return static_cast<int>(kernels_.size()); }
@@ -87,10 +90,10 @@ class Kernels {
  private:
   const ModelData& model_;
   const VectorPath& path_;
-  const bool double_precision_;
+  bool double_precision_;
   Weights<float> single_;
   Weights<double> wide_;
-  std::vector<std::array<std::unique_ptr<Kernel>, 2>> kernels_;
+  std::vector<std::array<std::unique_ptr<Kernel>, 4>> kernels_;  // by precision and mode
 };
 
 }  // namespace bobop

@@ -116,6 +116,24 @@ void paths_and_precisions_agree(const bobop::Model& model, const std::string& pa
   }
 }
 
+void a_change_of_precision_leaves_no_trace(const bobop::Model& model, const std::string& path) {
+  const Crystal crystal(2);
+  bobop::Calculator calculator(model, {false, 1, path});
+  for (const bool wide : {true, false, true}) {
+    calculator.set_double_precision(wide);
+    require(compute(calculator, crystal).forces == compute(model, {wide, 1, path}, crystal).forces,
+            "results differ");
+  }
+}
+
+void empty_space_changes_nothing(const bobop::Model& model, const std::string& path) {
+  Crystal near(3), far(3);
+  near.cell = {20, 0, 0, 0, 20, 0, 0, 0, 20};
+  far.cell = {1e5, 0, 0, 0, 1e5, 0, 0, 0, -1e5};
+  require_close(compute(model, {true, 1, path}, far).energy,
+                compute(model, {true, 1, path}, near).energy, 1e-9, "energy");
+}
+
 void threads_change_no_bit(const bobop::Model& model, const std::string& path) {
   const Crystal crystal(5);
   const Outcome one = compute(model, {false, 1, path}, crystal),
@@ -191,6 +209,27 @@ void each_atoms_virial_and_grade(const bobop::Model& model, const std::string& p
   for (const double grade : grades) require((grade > 0) == model.has_grade(), "a grade");
 }
 
+// The digits are zlib's, for a file that has nothing else to refuse before its missing elements.
+void a_checksum_is_verified() {
+  const std::string header =
+      R"({"__metadata__":{"format":"bobop","format_version":"1","checksum":"crc32:9fd198a1"}})";
+  const std::string whole = char(header.size()) + std::string(7, '\0') + header + "numbers";
+  auto refusal = [](const std::string& content) -> std::string {
+    try {
+      bobop::Model::parse(content);
+    } catch (const bobop::Error& error) {
+      return error.what();
+    }
+    return "none";
+  };
+  require(refusal(whole).find("'elements' is missing") != whole.npos, refusal(whole));
+  for (std::size_t at = 0; at < whole.size(); ++at) {
+    std::string content = whole;
+    content[at] ^= 1;
+    require(refusal(content) != refusal(whole), "byte " + std::to_string(at) + " is not covered");
+  }
+}
+
 // A damaged file must be refused, or else run. The sanitizers are what make this a test.
 void the_reader_survives_damage(bool tabulated) {
   const std::string whole = sample_model(true, tabulated, !tabulated);
@@ -247,12 +286,15 @@ int main() {
           bobop::Model::parse(sample_model(variant == 1, variant == 2, variant >= 3, variant == 4));
       RUN(forces_and_virial_are_derivatives);
       RUN(paths_and_precisions_agree);
+      RUN(a_change_of_precision_leaves_no_trace);
+      RUN(empty_space_changes_nothing);
       RUN(threads_change_no_bit);
       RUN(a_threads_error_reaches_the_caller);
       RUN(the_parameter_gradient_is_a_derivative);
       RUN(each_atoms_virial_and_grade);
     }
   }
+  run("a_checksum_is_verified", a_checksum_is_verified);
   for (const bool tabulated : {false, true}) {
     run("the_reader_survives_damage", [&] { the_reader_survives_damage(tabulated); });
   }

@@ -102,6 +102,7 @@ class Evaluator {
  public:
   explicit Evaluator(const Model& model, const Options& options = {});
   ~Evaluator();
+  void set_double_precision(bool wide);  // only the first change has a cost
   void compute(const Neighbourhoods& atoms, Results& results);
 
  private:
@@ -123,6 +124,7 @@ class Calculator {
  public:
   explicit Calculator(const Model& model, const Options& options = {}, double skin = 1.0);
   ~Calculator();
+  void set_double_precision(bool wide);
   void compute(const Structure& structure, Results& results);
   std::int64_t list_builds() const;
 
