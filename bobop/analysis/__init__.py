@@ -1,8 +1,7 @@
 """Curves, properties, searches and dynamics, on any ASE calculator.
 
 Each function takes the calculator first, and leaves the structure that it is given unchanged.
-Units are eV and Å unless a docstring says otherwise. For a bobop model, take
-`BOBOPCalculator(model, dtype="float64")` wherever a structure is relaxed or differenced.
+Units are eV and Å unless a docstring says otherwise.
 """
 
 from importlib import import_module

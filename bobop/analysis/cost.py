@@ -3,6 +3,7 @@
 import time
 from collections.abc import Sequence
 
+import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator
 
@@ -16,7 +17,10 @@ def costs(calculators: Sequence[Calculator], frame: Atoms, rounds: int = ROUNDS)
     while atoms.pbc.any() and len(atoms) < MIN_ATOMS:
         atoms = atoms.repeat(1 + atoms.pbc)
     best = [float("inf")] * len(calculators)
-    for _ in range(rounds):
+    for turn in range(1 + rounds):
+        # The atoms drift, so that this counts as dynamics from the second turn on.
+        atoms.set_momenta(np.full((len(atoms), 3), 1.0 + turn))
+        atoms.positions += 1e-6
         for index, calculator in enumerate(calculators):
             start = time.perf_counter()
             calculator.calculate(atoms)

@@ -13,10 +13,14 @@ Evaluate = Callable[[Atoms], tuple[float, Array, Array]]
 """Gives the energy, the forces, and stress × volume."""
 
 
-def evaluator(calculator: BaseCalculator, with_stress: bool = True) -> Evaluate:
+def evaluator(
+    calculator: BaseCalculator, with_stress: bool = True, static: bool = False
+) -> Evaluate:
+    """`static` is for tight tolerances, which need double precision; rough trials do without."""
+
     def directly(atoms: Atoms) -> tuple[float, Array, Array]:
         assert isinstance(calculator, BOBOPCalculator)
-        found = calculator._evaluate(atoms)
+        found = calculator._evaluate(atoms, static=static)
         return found.energy, found.forces, found.by_strain
 
     def through_ase(atoms: Atoms) -> tuple[float, Array, Array]:

@@ -64,7 +64,8 @@ def relax(
         fmax: the tolerance on each atom's force, in eV/Å, and on the virial an atom, in eV.
         steps: the most evaluations.
     """
-    return descend(evaluator(calculator, cell), atoms, cell, pressure * units.GPa, fmax, steps)
+    evaluate = evaluator(calculator, cell, static=True)
+    return descend(evaluate, atoms, cell, pressure * units.GPa, fmax, steps)
 
 
 def descend(
@@ -135,7 +136,7 @@ class _Descent:
         largest = np.linalg.norm(np.vstack([forces, virial / len(atoms)]), axis=1).max()
         self.enthalpies.append(self.energy + self.pressure * volume)
         change = self.enthalpies[-1] - self.enthalpies[0]
-        dense = self.cell and volume < COLLAPSED_VOLUME * len(atoms)
+        dense = self.cell and atoms.pbc.all() and volume < COLLAPSED_VOLUME * len(atoms)
         self.collapsed = not np.isfinite(change + largest) or bool(
             change < 0 and (dense or largest > COLLAPSED_FORCE)
         )

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from bobop import engine
 from bobop.bonds import find_bonds
 from bobop.calculator.backends import EngineBackend, Results, TorchBackend, same
+from bobop.calculator.motion import is_a_step_of_dynamics
 from bobop.calculator.results import ResultTable
 from bobop.errors import InputError, unknown_name
 from bobop.files import PathLike
@@ -42,7 +43,8 @@ class BOBOPCalculator(Calculator):
             which makes a committee. Later changes to a model do not reach the calculator.
         backend: "auto" takes the compiled engine, and falls back to torch, with a warning, for a
             model that the engine cannot run.
-        dtype: the working precision. Positions and sums over atoms are float64 either way.
+        dtype: the working precision. By default it is float32 for the steps of molecular dynamics,
+            and float64 for all else. Positions and sums over atoms are float64 either way.
         threads: by default $OMP_NUM_THREADS, or else every core.
         skin: how far beyond the cutoff the engine lists neighbours, in Å, so as to reuse the list.
 
@@ -53,20 +55,22 @@ class BOBOPCalculator(Calculator):
     """
 
     implemented_properties = ["energy", "free_energy", "energies", "forces", "stress", "stresses"]  # noqa: RUF012
+    _previous: Atoms | None = None  # ASE forgets `atoms` before it asks for the next results
+    _is_static = True
 
     def __init__(
         self,
         model: "PathLike | BOBOP | Sequence[PathLike | BOBOP]",
         *,
         backend: Literal["auto", "engine", "torch"] = "auto",
-        dtype: Literal["float32", "float64"] = "float32",
+        dtype: Literal["float32", "float64"] | None = None,
         threads: int | None = None,
         skin: float = 1.0,
     ) -> None:
         super().__init__()
         if backend not in BACKENDS:
             raise unknown_name("backend", str(backend), BACKENDS)
-        if dtype not in DTYPES:
+        if dtype is not None and dtype not in DTYPES:
             raise unknown_name("dtype", str(dtype), DTYPES)
         if threads is not None and threads < 1:
             raise InputError(f"threads must be 1 or more; got {threads}")
@@ -118,7 +122,10 @@ class BOBOPCalculator(Calculator):
             raise InputError("the calculator has no atoms")
         self.results = {}
         stresses, grades = "stresses" in properties, "grades" in properties
-        found = [backend(self.atoms, stresses, grades) for backend in self._backends]
+        before, self._previous = self._previous, self.atoms
+        if before is not None and system_changes:
+            self._is_static = not is_a_step_of_dynamics(before, self.atoms)
+        found = [each(self.atoms, stresses, grades, self._is_static) for each in self._backends]
         mean = found[0] if len(found) == 1 else _mean(found)
         results: dict[str, Any] = {"energy": mean.energy, "free_energy": mean.energy}
         results |= {"energies": mean.energies, "forces": mean.forces}
@@ -142,9 +149,12 @@ class BOBOPCalculator(Calculator):
             raise PropertyNotImplementedError(NO_GRADE)
         return super().get_property(name, self.atoms if atoms is None else atoms, allow_calculation)
 
-    def _evaluate(self, atoms: Atoms, grades: bool = False) -> Results:
-        """Without ASE's bookkeeping, which costs as much as a small cell's forces."""
-        found = [backend(atoms, False, grades) for backend in self._backends]
+    def _evaluate(self, atoms: Atoms, grades: bool = False, static: bool = False) -> Results:
+        """Without ASE's bookkeeping, which costs as much as a small cell's forces.
+
+        Unless a dtype was named, only `static` work is in float64.
+        """
+        found = [backend(atoms, False, grades, static) for backend in self._backends]
         return found[0] if len(found) == 1 else _mean(found)
 
     def get_bonds(self, atoms: Atoms) -> dict[str, NDArray[Any]]:

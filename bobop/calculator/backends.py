@@ -1,4 +1,7 @@
-"""One model behind the ASE calculator, on the engine or on torch."""
+"""One model behind the ASE calculator, on the engine or on torch.
+
+With no dtype, a back end does `static` work in float64, and the rest in float32.
+"""
 
 import copy
 from collections.abc import Sequence
@@ -36,18 +39,22 @@ class Results(NamedTuple):
 class EngineBackend:
     name = "engine"
 
-    def __init__(self, file: ModelFile, dtype: str, threads: int, skin: float) -> None:
+    def __init__(self, file: ModelFile, dtype: str | None, threads: int, skin: float) -> None:
         self._arguments = (file, dtype, threads, skin)
         self._numbers = np.zeros(0, dtype=int)
         self._species = np.zeros(0, dtype=np.int32)
         self.elements, self.has_grade = file.elements, file.has_grade
-        model, self.native = engine.create_calculator(file, dtype, threads, skin)
+        model, self.native = engine.create_calculator(file, dtype or "float32", threads, skin)
         self.cutoff, self.pair_cutoff = model.cutoff, model.energy_cutoff
 
     def __reduce__(self) -> tuple[Any, ...]:
         return EngineBackend, self._arguments
 
-    def __call__(self, atoms: Atoms, stresses: bool = False, grades: bool = False) -> Results:
+    def __call__(
+        self, atoms: Atoms, stresses: bool = False, grades: bool = False, static: bool = False
+    ) -> Results:
+        if self._arguments[1] is None:
+            self.native.set_double_precision(static)
         if not same(atoms.numbers, self._numbers):
             self._species = species_of(atoms, self.elements).astype(np.int32)
             self._numbers = atoms.numbers.copy()
@@ -65,7 +72,8 @@ class EngineBackend:
 
     @cached_property
     def _fitter(self) -> Any:
-        return engine.create_fitter(*self._arguments[:3])
+        file, dtype, threads, _ = self._arguments
+        return engine.create_fitter(file, dtype or "float64", threads)
 
     def orders_and_energies(self, atoms: Atoms, bonds: Bonds) -> tuple[Array, Array]:
         frames = engine.native().Frames(*_arrays(atoms, self.elements, bonds))
@@ -74,8 +82,9 @@ class EngineBackend:
 
 class TorchBackend:
     name = "torch"
+    _has_dtype = True  # as in older pickles
 
-    def __init__(self, model: "BOBOP | ModelFile", dtype: str, threads: int | None) -> None:
+    def __init__(self, model: "BOBOP | ModelFile", dtype: str | None, threads: int | None) -> None:
         import torch
 
         from bobop.model import restore, sharing
@@ -83,8 +92,8 @@ class TorchBackend:
         with torch_threads(threads):
             self._model = restore(model) if isinstance(model, ModelFile) else copy.deepcopy(model)
             sharing.unshare(self._model)
-            self._model.to(getattr(torch, dtype)).eval().requires_grad_(False)
-        self._threads = threads
+            self._model.to(getattr(torch, dtype or "float64")).eval().requires_grad_(False)
+        self._threads, self._has_dtype = threads, dtype is not None
         self.elements = self._model.elements
         self.cutoff = self._model.cutoff
         self.pair_cutoff = max(p.cutoff.radius for p in (self._model.pair, *self._model.terms))
@@ -92,6 +101,10 @@ class TorchBackend:
     @property
     def has_grade(self) -> bool:
         return bool(self._model._grade)
+
+    @cached_property
+    def _in_float32(self) -> "TorchBackend":
+        return TorchBackend(self._model, "float32", self._threads)
 
     def _predict(self, atoms: Atoms, bonds: Bonds) -> tuple[Any, Any]:
         from bobop.graph import Graph
@@ -104,7 +117,11 @@ class TorchBackend:
                 atoms
             ), gradients
 
-    def __call__(self, atoms: Atoms, stresses: bool = False, grades: bool = False) -> Results:
+    def __call__(
+        self, atoms: Atoms, stresses: bool = False, grades: bool = False, static: bool = False
+    ) -> Results:
+        if not (static or self._has_dtype):
+            return self._in_float32(atoms, stresses, grades)
         bonds = find_bonds(atoms, self.cutoff)
         result, gradients = self._predict(atoms, bonds)
         energies, forces, stress = (

@@ -26,12 +26,12 @@ def atoms(request, alloy_model):
     kind, atoms = request.param, emt_frames(2)[1]
     models = [alloy_model] * (1 + ("committee" in kind))
     backend = "torch" if kind == "torch" else "engine"
-    atoms.calc = bobop.BOBOPCalculator(models, backend=backend, dtype="float64")
+    atoms.calc = bobop.BOBOPCalculator(models, backend=backend)
     if "d3" in kind:
         pytest.importorskip("dftd3")
     if kind == "d2":
         atoms.symbols[:] = "Si"  # D2 has no gold
-        atoms.calc = bobop.BOBOPCalculator("silicon", dtype="float64")
+        atoms.calc = bobop.BOBOPCalculator("silicon")
     if (method := kind.split()[-1]).startswith("d"):
         atoms.calc = with_dispersion(atoms.calc, method)
     return atoms
