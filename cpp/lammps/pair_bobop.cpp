@@ -3,12 +3,15 @@
 #include <algorithm>
 #include <map>
 #include <mutex>
+#include <utility>
 
 #include "atom.h"
 #include "comm.h"
 #include "error.h"
+#include "fix.h"
 #include "force.h"
 #include "memory.h"
+#include "modify.h"
 #include "neigh_list.h"
 #include "neighbor.h"
 #include "update.h"
@@ -58,6 +61,7 @@ PairBobop::~PairBobop() {
 void PairBobop::settings(int count, char** words) {
   options_ = {};
   options_.threads = comm->nthreads;
+  has_dtype_ = false;
   evaluator_.reset();
   for (int k = 0; k < count; k += 2) {
     const std::string keyword = words[k];
@@ -74,6 +78,7 @@ void PairBobop::settings(int count, char** words) {
       if (options_.threads < 1) error->all(FLERR, "pair_style bobop: threads must be 1 or more");
     } else if (value == "float32" || value == "float64") {
       options_.double_precision = value == "float64";
+      has_dtype_ = true;
     } else {
       error->all(FLERR, "pair_style bobop: dtype is float32 or float64, not '" + value + "'");
     }
@@ -220,9 +225,27 @@ void PairBobop::check_special_bonds() {
   }
 }
 
+// Whether this call is for the forces that move the atoms, which single precision serves. All other
+// callers take differences of the results, or may: minimisers, runs of no steps, reruns, the
+// finite differences of commands, fixes and computes, and Monte Carlo trials.
+bool PairBobop::is_a_step_of_dynamics(int eflag, int vflag) {
+  const bigint step = update->ntimestep;
+  const bool is_first = std::exchange(evaluated_step_, step) != step;
+  if (update->whichflag != 1 || update->setupflag || step == update->firststep) return false;
+  if (!modify->n_initial_integrate) return false;
+  // The integrator calls once a step, except at an inner level of rRESPA.
+  if (!is_first) return !eflag && !vflag && utils::strmatch(update->integrate_style, "^respa");
+  // Monte Carlo fixes call before it, for energies, on the steps that they have booked.
+  auto is_due = [&](const Fix* fix) {
+    return fix->force_reneighbor && fix->next_reneighbor == step;
+  };
+  return !eflag || std::none_of(modify->fix, modify->fix + modify->nfix, is_due);
+}
+
 void PairBobop::compute(int eflag, int vflag) {
   ev_init(eflag, vflag);
   check_ready();
+  if (!has_dtype_) options_.double_precision = !is_a_step_of_dynamics(eflag, vflag);
   if (neighbor->ago == 0) check_special_bonds();
   const int atom_count = atom->nlocal + atom->nghost;
   grades_.assign(*wants_grades_ ? atom_count + 1 : 0, 0.0);
@@ -247,6 +270,7 @@ void PairBobop::compute(int eflag, int vflag) {
   if (*wants_grades_) results.grades = grades_.data();
   try {
     if (!evaluator_) evaluator_ = std::make_unique<bobop::Evaluator>(*model_, options_);
+    evaluator_->set_double_precision(options_.double_precision);
     evaluator_->compute({atom_count ? atom->x[0] : nullptr, species_.data(), list->inum,
                          list->ilist, list->numneigh, list->firstneigh, NEIGHMASK, this},
                         results);

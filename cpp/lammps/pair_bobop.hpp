@@ -41,11 +41,14 @@ class PairBobop : public Pair, private bobop::Ghosts {
 
   bobop::Model read_model(const std::string& name);
   std::vector<int> map_types(const bobop::Model& model, char** names, const std::string& file);
+  bool is_a_step_of_dynamics(int eflag, int vflag);
   void check_ready();
   void check_special_bonds();
   void tally_atom_virials(int atom_count);
 
   bobop::Options options_;
+  bool has_dtype_ = false;  // if not, the precision follows the work
+  bigint evaluated_step_ = -1;
   std::optional<bobop::Model> model_;
   std::unique_ptr<bobop::Evaluator> evaluator_;
   double energy_unit_ = 1;         // 1 eV, in the simulation's units
