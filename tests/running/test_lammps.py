@@ -1,8 +1,8 @@
 """pair_style bobop, in the real LAMMPS."""
 
-import importlib.util
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -15,104 +15,16 @@ from ase.build import bulk
 from ase.neighborlist import neighbor_list
 from helpers import TINY, TWO_ENDED, emt_frames, evaluate, python, random_model
 from own_blocks import VARIANTS, variant
+from simulation import BIN, REPORT, STYLE, TO_LAMMPS_ORDER
 
 import bobop
 from bobop.model.presets import with_zbl_core
 from bobop.storage import write_committee
 
-pytestmark = pytest.mark.skipif(
-    importlib.util.find_spec("lammps") is None, reason='needs pip install ".[lammps]"'
-)
-
 ROOT = Path(__file__).parents[2]
-BIN = Path(sys.executable).parent
-BAR = 1.6021765e6  # in 1 eV/Å³, as LAMMPS has it
-TO_LAMMPS_ORDER = [0, 1, 2, 5, 4, 3]
-REPORT = """
-compute energy all pe/atom
-compute stress all stress/atom NULL virial
-compute centroid all centroid/stress/atom NULL virial
-compute virial all pressure NULL virial
-thermo_style custom step pe c_virial[*]
-dump results all custom 1 results.dump id type x y z fx fy fz c_energy c_stress[*] c_centroid[*]
-dump_modify results sort id format float %.16g
-run 0
-print "$(pe:%.16g) $(c_virial[1]:%.16g) $(c_virial[2]:%.16g) $(c_virial[3]:%.16g) &
-$(c_virial[4]:%.16g) $(c_virial[5]:%.16g) $(c_virial[6]:%.16g) &
-$(lx:%.16g) $(ly:%.16g) $(lz:%.16g) $(xy:%.16g) $(xz:%.16g) $(yz:%.16g)" file totals.txt
-"""
-STYLE = 'pair_style bobop dtype float64\npair_coeff * * "my model.bobop" Au Cu\n'
 # So many channels that their moments go between ranks in several parts.
 WIDE = TWO_ENDED | {"far_channels": 6}
 ends = pytest.mark.parametrize("far", [{}, WIDE], ids=["one end", "two ends"])
-
-
-@pytest.fixture(scope="module")
-def plugin():
-    result = python("-m", "bobop", "lammps-plugin")
-    assert result.returncode == 0, result.stderr
-    return result.stdout.strip()
-
-
-class Simulation:
-    """Runs LAMMPS in the current folder. Atom types are Au, Cu and then any extra ones."""
-
-    def __init__(self, plugin):
-        self.plugin = plugin
-        self.use(random_model(["Cu", "Au"], order=4, **TINY))
-
-    def use(self, model):
-        self.model = model
-        model.save("my model.bobop")
-
-    def script(self, text, ranks=1):
-        Path("in.test").write_text(f'plugin load "{self.plugin}"\n{text}')
-        command = [BIN / "mpirun", "-np", str(ranks)] * (ranks > 1) + [
-            BIN / "lmp",
-            "-in",
-            "in.test",
-        ]
-        return subprocess.run(
-            command, capture_output=True, text=True, timeout=200, stdin=subprocess.DEVNULL
-        )
-
-    def attempt(self, atoms, body=STYLE, ranks=1, units="metal", preamble="", types=("Au", "Cu")):
-        ase.io.write("data.lmp", atoms, "lammps-data", specorder=list(types), masses=True)
-        boundary = " ".join("p" if flag else "f" for flag in atoms.pbc)
-        head = f"units {units}\nboundary {boundary}\n{preamble}\nread_data data.lmp\n"
-        return self.script(head + body + REPORT, ranks)
-
-    def run(self, atoms, *arguments, **options):
-        return self.results(self.attempt(atoms, *arguments, **options), atoms.pbc)
-
-    def results(self, process, periodic=True):
-        assert process.returncode == 0, process.stdout[-2000:] + process.stderr
-        rows, totals = np.loadtxt("results.dump", skiprows=9, ndmin=2), np.loadtxt("totals.txt")
-        lx, ly, lz, xy, xz, yz = totals[7:]
-        symbols = ["Au" if kind == 1 else "Cu" for kind in rows[:, 1]]
-        self.atoms = Atoms(
-            symbols, rows[:, 2:5], cell=[[lx, 0, 0], [xy, ly, 0], [xz, yz, lz]], pbc=periodic
-        )
-        self.stresses, self.centroid_stresses = rows[:, 9:15] / BAR, rows[:, 15:] / BAR
-        self.output = process.stdout
-        stress = -totals[1:7][TO_LAMMPS_ORDER] / BAR
-        return {
-            "energy": totals[0],
-            "energies": rows[:, 8],
-            "forces": rows[:, 5:8],
-            "stress": stress,
-        }
-
-    def assert_matches_ase(self, found, atoms=None, tolerance=1e-8):
-        for name, expected in evaluate(self.model, self.atoms if atoms is None else atoms).items():
-            atol = tolerance * max(np.abs(expected).max(), 1e-3)
-            np.testing.assert_allclose(found[name], expected, rtol=0, atol=atol, err_msg=name)
-
-
-@pytest.fixture
-def lammps(plugin, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    return Simulation(plugin)
 
 
 def alloy(repeat=2, tilted=False, periodic=True):
@@ -180,8 +92,8 @@ def test_the_centroid_stress_gives_the_heat_flux(lammps, far):
     )
 
 
-def test_the_default_precision_and_threads(lammps):
-    found = lammps.run(alloy(3), STYLE.replace("dtype float64", "threads 2"))
+def test_single_precision_and_threads(lammps):
+    found = lammps.run(alloy(3), STYLE.replace("dtype float64", "dtype float32 threads 2"))
     lammps.assert_matches_ase(found, tolerance=1e-4)
 
 
@@ -259,7 +171,8 @@ def test_neigh_modify_exclude(lammps):
 
 def test_minimize(lammps, alloy_model):
     lammps.use(bobop.load(alloy_model))
-    found = lammps.run(alloy(), STYLE + "minimize 0 1e-5 1000 10000\n", ranks=2)
+    default = 'pair_style bobop\npair_coeff * * "my model.bobop" Au Cu\n'
+    found = lammps.run(alloy(), default + "minimize 0 1e-5 1000 10000\n", ranks=2)
     assert np.abs(evaluate(lammps.model, lammps.atoms)["forces"]).max() < 1e-4
     assert found["energy"] < evaluate(lammps.model, alloy())["energy"]
 
@@ -300,6 +213,7 @@ def test_gcmc_adds_and_removes_atoms(lammps, alloy_model, potential, change):
         ("", "", {"units": "lj"}, "not 'units lj'"),
         ("my model", "absent{}", {"ranks": 2}, r"absent\{\}.bobop: cannot read the model"),
         ("my model", "cut", {"ranks": 2}, "cut.bobop: the model file is cut short"),
+        ("my model", "zeroed", {}, "zeroed.bobop: .*does not match its checksum"),
         ("my model.bobop", "data.lmp", {}, "data.lmp: not a bobop model"),
         ("my model", "four", {}, "four.bobop: .*committee"),
         ("my model", "mlp", {}, "mlp.bobop: the engine has no block 'bobop.MLPHead'"),
@@ -308,6 +222,7 @@ def test_gcmc_adds_and_removes_atoms(lammps, alloy_model, potential, change):
 )
 def test_a_mistake_stops_with_its_cause(lammps, old, new, options, message):
     Path("cut.bobop").write_bytes(Path("my model.bobop").read_bytes()[:-20])
+    Path("zeroed.bobop").write_bytes(Path("cut.bobop").read_bytes() + bytes(20))
     random_model(["Cu", "Au"], bond_order="mlp", **TINY).save("mlp.bobop")
     write_committee("four.bobop", 4 * [lammps.model._to_file()])
     process = lammps.attempt(alloy(), STYLE.replace(old, new), **options)
@@ -415,23 +330,31 @@ def test_a_model_without_a_grade_says_how_to_add_one(lammps):
     assert "add one with 'bobop grade" in lammps.attempt(alloy(), STYLE + GRADES).stdout
 
 
-def manual_scripts():
-    pages = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-    found = [re.findall(r"(?ms)^```lammps\n(.*?)^```", page.read_text()) for page in pages]
-    return [script for scripts in found for script in scripts]
+def test_fix_pair_takes_the_grades_once_a_timestep(lammps, alloy_model):
+    """As the manual warns, with its remedy."""
+    lammps.use(bobop.load(alloy_model))
+    fix = "fix grades all pair 1 bobop grade 1\n"
+    look = 'run 0\nprint "largest $(c_largest)"\n'
+    body = f"{STYLE}{fix}compute largest all reduce max f_grades\n"
+    body += f"thermo_style custom step c_largest\n{look}change_box all x scale 0.8 remap\n{look}"
+    lammps.run(alloy(), f"{body}unfix grades\n{fix}{look}")
+    first, stale, fresh = map(float, re.findall(r"(?m)^largest (\S+)", lammps.output))
+    expected = bobop.BOBOPCalculator(alloy_model).get_property("grades", lammps.atoms).max()
+    assert stale == first < fresh == pytest.approx(expected, rel=1e-4)
 
 
-@pytest.mark.parametrize("script", manual_scripts(), ids=lambda text: text.split()[-1])
-def test_each_script_of_the_manual_runs(lammps, script):
+def test_the_manual_stops_a_run_where_the_data_end_with_spaces_in_the_plugins_path(lammps):
+    manual = (ROOT / "docs/lammps.md").read_text()
+    (command,) = re.findall(r"(?m)^mpirun -np 4 (lmp .*)", manual)
+    (script,) = [s for s in re.findall(r"(?ms)^```lammps\n(.*?)^```", manual) if "halt" in s]
+    Path("in.silicon").write_text(script)
     bobop.load("silicon").save("si.bobop")
     ase.io.write("silicon.data", bulk("Si", cubic=True).repeat(2), "lammps-data", masses=True)
-    bobop.load("water").save("water.bobop")
-    ice = ase.io.read(ROOT / "benchmarks/paper/data/ices.xyz", 0)
-    ase.io.write("water.data", ice, "lammps-data", specorder=["O", "H"], masses=True)
-    script = re.sub(r"(?m)^run \d+", "run 20", script) if "halt" not in script else script
-    process = lammps.script(script.replace('plugin load "${plugin}"', ""))
-    assert process.returncode == 0, process.stdout[-2000:]
-    assert "Loop time" in process.stdout
-    if "halt" in script:
-        assert "Fix halt condition" in process.stdout
-        assert np.loadtxt("uncertain.dump", skiprows=9, max_rows=64, usecols=-1).max() > 2
+    built, cache = Path(lammps.plugin).parent, Path("my cache").resolve()
+    shutil.copytree(built, cache / "bobop" / built.name)
+    added = {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}", "XDG_CACHE_HOME": str(cache)}
+    process = subprocess.run(
+        command, shell=True, env=os.environ | added, capture_output=True, text=True, timeout=200
+    )
+    assert "Fix halt condition" in process.stdout, process.stdout[-2000:] + process.stderr
+    assert np.loadtxt("uncertain.dump", skiprows=9, max_rows=64, usecols=-1).max() > 2
