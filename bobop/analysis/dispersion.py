@@ -20,6 +20,7 @@ from ase.calculators.vdwcorrection import vdWDB_Grimme06jcc
 from ase.data import atomic_numbers
 from ase.stress import full_3x3_to_voigt_6_stress
 
+from bobop.analysis.cells.shape import enclosed
 from bobop.bonds import find_bonds
 from bobop.calculator.results import ResultTable
 from bobop.data.labels import Array
@@ -29,6 +30,7 @@ from bobop.errors import InputError, unknown_name
 D2_SCALES = {"pbe": 0.75, "blyp": 1.2, "bp86": 1.05, "tpss": 1.0, "b3lyp": 1.05, "revpbe": 1.25}
 D2_STEEPNESS = 20.0
 D2_CUTOFF = 15.0  # Å
+_D3_VACUUM = 50.0  # Å, which is beyond its reach
 _D3_DAMPINGS = {"d3": "ZeroDampingParam", "d3bj": "RationalDampingParam"}
 _UNCHANGED = ("grades", "energy_std", "forces_std")  # by a correction
 
@@ -139,6 +141,8 @@ class _D3(_Correction):
     def _compute(self, atoms: Atoms, per_atom: bool) -> tuple[Array, Array, Array]:
         from dftd3.interface import DispersionModel
 
+        if atoms.pbc.any():  # the library uses the vectors of open directions too
+            atoms = enclosed(atoms, _D3_VACUUM)
         lengths, damping = (
             (atoms.positions / units.Bohr, atoms.cell[:] / units.Bohr),
             self._damping(),

@@ -47,7 +47,7 @@ def compare(
         atoms = Atoms(frame.numbers, frame.positions, cell=frame.cell, pbc=frame.pbc)
         atoms.calc = calculator
         grades = calculator.get_property("grades", atoms) if graded else None
-        periodic = atoms.pbc.any() and atoms.cell.rank == 3
+        periodic = atoms.pbc.any() and atoms.cell.volume > 0
         stress = atoms.get_stress(voigt=False) if periodic else None
         predicted = Labels(atoms.get_potential_energy(), atoms.get_forces(), stress)
         return Comparison(frame, predicted, grades)

@@ -29,6 +29,7 @@ def run(arguments: argparse.Namespace) -> None:
     import numpy as np
     from ase.data import covalent_radii
 
+    from bobop.analysis.cells.shape import compact
     from bobop.analysis.molecules import BONDED
     from bobop.data.ovito import boxed, write_gsd
     from bobop.data.structure import read_structure
@@ -44,7 +45,7 @@ def run(arguments: argparse.Namespace) -> None:
     except InputError as error:
         raise InputError(f"{arguments.structure}: {error}") from error
     longest = arguments.max_length or 2 * BONDED * covalent_radii[atoms.numbers].max()
-    atoms = boxed(atoms, min(longest, reach))
+    atoms = boxed(compact(atoms), min(longest, reach))
     bonds = calculator.get_bonds(atoms)
     ends = np.column_stack([bonds["centre"], bonds["neighbour"]])
     limits = arguments.max_length or BONDED * covalent_radii[atoms.numbers[ends]].sum(axis=1)

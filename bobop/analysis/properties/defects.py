@@ -8,7 +8,8 @@ from ase.build import surface
 from ase.calculators.calculator import BaseCalculator
 from numpy.typing import ArrayLike
 
-from bobop.analysis.crystals import at_least, bare
+from bobop.analysis.cells.shape import at_least, compact
+from bobop.analysis.crystals import bare
 from bobop.analysis.curves import Curve, energy_of, lone_energy, rising
 from bobop.analysis.relaxation import relax
 from bobop.errors import InputError
@@ -18,6 +19,13 @@ VACUUM = 12.0  # Å on each side
 
 def slab(atoms: Atoms, miller: Sequence[int], thickness: float) -> Atoms:
     """Cut through the widest gap between layers, which breaks the fewest bonds."""
+    if not atoms.pbc.all():
+        raise InputError("a surface is cut from a crystal that is periodic all round")
+    given, atoms = atoms.cell.array, compact(atoms)
+    indices = np.rint(atoms.cell.array @ np.linalg.solve(given, miller)).astype(int)
+    if not indices.any():
+        raise InputError(f"{tuple(miller)} are not the Miller indices of a surface")
+    miller = (indices // np.gcd.reduce(indices)).tolist()
     spacing = 1 / np.linalg.norm(np.array(miller) @ atoms.cell.reciprocal())
     layers = int(np.ceil(thickness / spacing))
     cut = surface(bare(atoms), tuple(miller), layers, periodic=True)
@@ -59,7 +67,8 @@ def vacancy_energy(calculator: BaseCalculator, atoms: Atoms, width: float = 10.0
     """
     if len(set(atoms.numbers)) > 1:
         raise InputError("a vacancy in a compound has no energy without chemical potentials")
-    supercell = bare(atoms).repeat(at_least(atoms, width))[1:]
+    atoms = compact(bare(atoms))
+    supercell = atoms.repeat(at_least(atoms, width))[1:]
     supercell.rattle(0.01, seed=0)  # lets it distort out of its symmetry
     perfect = energy_of(calculator, atoms) * len(supercell) / len(atoms)
     return relax(calculator, supercell).energy - perfect

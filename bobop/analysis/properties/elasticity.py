@@ -8,6 +8,7 @@ from ase.calculators.calculator import BaseCalculator
 from ase.eos import EquationOfState
 from ase.stress import voigt_6_to_full_3x3_strain
 
+from bobop.analysis.cells.shape import require_volume
 from bobop.analysis.crystals import bare, scaled
 from bobop.analysis.relaxation import relax
 from bobop.data.labels import Array
@@ -36,6 +37,7 @@ def equation_of_state(
         span: the share by which the volume is changed each way.
         points: how many volumes.
     """
+    require_volume(atoms, "an equation of state")
     shares = np.linspace(1 - span, 1 + span, points)
     energies = np.array([relax(calculator, scaled(atoms, s ** (1 / 3))).energy for s in shares])
     if np.argmin(energies) in (0, points - 1):
@@ -56,6 +58,7 @@ def elastic_constants(calculator: BaseCalculator, atoms: Atoms, strain: float = 
         atoms: a crystal with no stress.
         strain: the step each way.
     """
+    require_volume(atoms, "a stiffness")
 
     def stress(voigt: Array) -> Array:
         strained = bare(atoms)

@@ -5,9 +5,10 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from ase import Atoms
 from ase.data import atomic_numbers
+from ase.geometry import minkowski_reduce
 from numpy.typing import NDArray
 
-from bobop.bonds import find_bonds
+from bobop.bonds import find_bonds, periodic_cell
 from bobop.data.labels import Array
 from bobop.errors import InputError
 
@@ -90,7 +91,9 @@ def diffusion_constant(
     """
     if len(frames) < 10:
         raise InputError(f"diffusion needs 10 frames or more; got {len(frames)}")
-    cells = np.array([atoms.cell.complete() for atoms in frames])
+    # In a skewed cell, a short step can be a large fraction of a lattice vector.
+    cells = np.array([periodic_cell(atoms) for atoms in frames])
+    cells = minkowski_reduce(cells[0], frames[0].pbc)[1] @ cells
     steps = np.diff(np.array([atoms.positions for atoms in frames]) @ np.linalg.inv(cells), axis=0)
     steps = (steps - steps.round() * frames[0].pbc) @ cells[1:]
     steps -= np.average(steps, axis=1, weights=frames[0].get_masses())[:, None]

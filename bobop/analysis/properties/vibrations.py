@@ -8,10 +8,12 @@ from ase import Atoms
 from ase.calculators.calculator import BaseCalculator
 from ase.vibrations import VibrationsData
 
-from bobop.analysis.crystals import at_least, bare
+from bobop.analysis.cells.shape import at_least, enclosed
+from bobop.analysis.crystals import bare
 from bobop.data.labels import Array
 
 STEP = 0.01  # Å
+VACUUM = 80.0  # Å around a sheet or a wire; far more defeats the search for symmetry
 
 
 class Bands(NamedTuple):
@@ -44,6 +46,7 @@ def phonon_bands(
     from phonopy import Phonopy
     from phonopy.structure.atoms import PhonopyAtoms
 
+    atoms = enclosed(atoms, VACUUM)
     unit = PhonopyAtoms(
         symbols=atoms.get_chemical_symbols(),
         cell=atoms.cell.array,

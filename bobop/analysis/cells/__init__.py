@@ -1,0 +1,1 @@
+"""Other cells for the same structure."""
