@@ -8,6 +8,8 @@ from ase import Atoms
 from ase.build import bulk, graphene
 from ase.data import atomic_numbers, covalent_radii
 
+from bobop.analysis.cells.folding import folded
+from bobop.analysis.cells.shape import compact
 from bobop.bonds import find_bonds
 from bobop.errors import InputError, unknown_name
 
@@ -15,6 +17,7 @@ STRUCTURES = ("diamond", "sc", "bcc", "fcc", "hcp", "graphene", "bc8", "beta-tin
 _BC8_PARAMETER = 0.0943  # carbon's; silicon's is 0.1003
 _BETA_TIN_RATIO = 0.55  # c / a
 _LAYER_GAP = 30.0  # in nearest-neighbour distances
+_MAX_SPGLIB_ATOMS = 256  # its time grows with the square of the atoms, or faster
 
 
 def crystal(symbol: str, structure: str, distance: float | None = None) -> Atoms:
@@ -53,6 +56,11 @@ def primitive_cell(atoms: Atoms, tolerance: float = 0.05) -> Atoms:
     """The smallest cell that repeats to this one, within `tolerance` Å, in the same orientation."""
     import spglib
 
+    atoms = compact(bare(atoms))
+    if len(atoms) > _MAX_SPGLIB_ATOMS:
+        atoms = compact(folded(atoms, tolerance))
+    if len(atoms) > _MAX_SPGLIB_ATOMS:
+        return atoms
     described: Any = (atoms.cell.array, atoms.get_scaled_positions(), atoms.numbers)
     try:
         with warnings.catch_warnings(action="ignore"):  # of a change to how it reports failure
@@ -60,7 +68,7 @@ def primitive_cell(atoms: Atoms, tolerance: float = 0.05) -> Atoms:
     except Exception:  # newer versions raise where older ones return None
         found = None
     if found is None or len(found[2]) >= len(atoms):
-        return bare(atoms)
+        return atoms
     return Atoms(found[2], scaled_positions=found[1], cell=found[0], pbc=True)
 
 
@@ -79,9 +87,3 @@ def bare(atoms: Atoms) -> Atoms:
 def scaled(atoms: Atoms, factor: float) -> Atoms:
     cell = atoms.cell.array * factor
     return Atoms(atoms.numbers, atoms.positions * factor, cell=cell, pbc=atoms.pbc)
-
-
-def at_least(atoms: Atoms, width: float) -> tuple[int, int, int]:
-    """The repeats that make a periodic cell this wide between each two faces."""
-    a, b, c = np.ceil(width * np.linalg.norm(np.linalg.inv(atoms.cell), axis=0) - 1e-6).tolist()
-    return int(a), int(b), int(c)

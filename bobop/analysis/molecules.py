@@ -8,7 +8,7 @@ from ase.calculators.calculator import BaseCalculator
 from ase.data import covalent_radii
 from numpy.typing import ArrayLike, NDArray
 from scipy.sparse import coo_matrix
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import breadth_first_order, connected_components, depth_first_order
 
 from bobop.analysis.crystals import bare
 from bobop.analysis.curves import Curve, energy_of, rising
@@ -34,6 +34,23 @@ def far_side(atoms: Atoms, first: int, second: int) -> NDArray[np.bool_] | None:
     links = coo_matrix((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(atoms),) * 2)
     parts = connected_components(links, directed=False)[1]
     return None if parts[first] == parts[second] else parts == parts[second]
+
+
+def outside_rings(pairs: NDArray[np.int64], count: int) -> NDArray[np.bool_]:
+    """Which bonds of one molecule of `count` atoms would each part it, if they were cut."""
+    links = coo_matrix((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
+    order, parents = depth_first_order(links, 0, directed=False)
+    ranks = np.zeros(count, dtype=int)
+    ranks[order] = np.arange(len(order))
+    upper, lower = np.take_along_axis(pairs, ranks[pairs].argsort(axis=1), axis=1).T
+    # Each bond that the search did not follow closes a ring over the path between its two ends.
+    closes = parents[lower] != upper
+    rings = np.bincount(lower[closes], minlength=count) - np.bincount(
+        upper[closes], minlength=count
+    )
+    for atom in order[:0:-1]:
+        rings[parents[atom]] += rings[atom]
+    return ~closes & (rings[lower] == 0)
 
 
 def _movable(atoms: Atoms, first: int, second: int) -> NDArray[np.bool_]:
@@ -99,10 +116,11 @@ def largest_molecule(atoms: Atoms) -> Atoms | None:
     links = coo_matrix((np.ones(len(centre)), (centre, neighbour)), shape=(len(atoms),) * 2)
     parts = connected_components(links, directed=False)[1]
     inside = parts == np.bincount(parts).argmax()
-    positions = np.full((len(atoms), 3), np.nan)
-    positions[inside.argmax()] = 0
-    while (reached := np.isnan(positions[neighbour, 0]) & ~np.isnan(positions[centre, 0])).any():
-        positions[neighbour[reached]] = positions[centre[reached]] + vectors[reached]
+    order, parents = breadth_first_order(links, inside.argmax())
+    positions, is_followed = np.zeros((len(atoms), 3)), centre == parents[neighbour]
+    positions[neighbour[is_followed]] = vectors[is_followed]
+    for atom in order[1:]:
+        positions[atom] += positions[parents[atom]]
     mismatch = (positions[neighbour] - positions[centre] - vectors)[inside[centre]]
     if inside.sum() < 2 or np.abs(mismatch).max() > 1e-3:
         return None

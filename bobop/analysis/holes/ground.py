@@ -63,9 +63,10 @@ def grounds_of(frames: Sequence[Atoms], lowest: dict[Formula, Lowest], most: int
 
 def _keeps_its_bonds(atoms: Atoms, frames: Sequence[Atoms]) -> bool:
     """Whether it is one covalent molecule, which has these same bonds in most of its frames."""
-    whole, bonds = largest_molecule(atoms), contacts(atoms) < BONDED
-    if whole is None or len(whole) < len(atoms) or len(atoms) > MAX_MOLECULE:
+    whole = largest_molecule(atoms) if len(atoms) <= MAX_MOLECULE else None
+    if whole is None or len(whole) < len(atoms):
         return False
+    bonds = contacts(atoms) < BONDED
     if bonds.sum() > 1.5 * len(atoms):  # a cluster, whose atoms trade places freely
         return False
     alike = (

@@ -10,7 +10,7 @@ from bobop.analysis.curves import Curve, bond_order_curve, dimer, dimer_curve
 from bobop.analysis.holes import against_tables
 from bobop.analysis.holes.findings import Level, named
 from bobop.analysis.report.content import Picture, Section, panels
-from bobop.analysis.report.subject import Subject, mean_curve
+from bobop.analysis.report.subject import MAX_STRIDE, Subject, mean_curve
 
 MAX_PANELS = 21
 SPURIOUS_DEPTH = 0.025  # eV: kT at room temperature
@@ -122,7 +122,7 @@ def bond_orders(subject: Subject) -> Section:
         structures[subject.molecule.get_chemical_formula()] = subject.molecule
     figure, (panel,) = panels(1, width=7)
     for name, atoms in structures.items():
-        distances = subject.distances(first, first)[:: 2 + len(atoms) // 50]
+        distances = subject.distances(first, first)[:: min(2 + len(atoms) // 50, MAX_STRIDE)]
         panel.plot(distances, bond_order_curve(subject.calculator, atoms, distances), label=name)
     if seen := subject.training.distances():
         panel.axvspan(*seen, color="0.88", zorder=0)

@@ -1,11 +1,14 @@
 """The report's scans of a molecule."""
 
+from collections import defaultdict
+from itertools import islice
+
 import numpy as np
 from ase import Atoms
 from ase.data import atomic_numbers
 
 from bobop.analysis.holes.findings import Level
-from bobop.analysis.molecules import bond_scan, covalent_bonds, dihedral_scan, far_side
+from bobop.analysis.molecules import bond_scan, covalent_bonds, dihedral_scan, outside_rings
 from bobop.analysis.properties.vibrations import normal_modes
 from bobop.analysis.relaxation import relax
 from bobop.analysis.report import curves
@@ -32,7 +35,7 @@ def section(subject: Subject) -> Section | None:
         atoms = subject.molecule
     else:
         found.find(Level.PASSED, f"{formula} keeps its bonds when it is relaxed.")
-    loose = [(a, b) for a, b in bonds.tolist() if far_side(atoms, a, b) is not None]
+    loose = [(a, b) for a, b in bonds[outside_rings(bonds, len(atoms))].tolist()]
     _scan_bonds(found, subject, atoms, loose)
     _scan_dihedrals(found, subject, atoms, loose, bonds)
     if relaxed.converged and len(atoms) <= MAX_ATOMS_FOR_MODES:
@@ -75,13 +78,17 @@ def _scan_bonds(
 def _scan_dihedrals(
     found: Section, subject: Subject, atoms: Atoms, loose: list[tuple[int, int]], bonds: np.ndarray
 ) -> None:
+    partners = defaultdict(set)
+    for first, second in [*bonds.tolist(), *bonds[:, ::-1].tolist()]:
+        partners[first].add(second)
+
     def beyond(atom: int, other: int) -> list[int]:
         """An atom's neighbours but `other`, unless they are in line with it."""
-        near = set(bonds[(bonds == atom).any(axis=1)].ravel().tolist()) - {atom, other}
+        near = partners[atom] - {other}
         return sorted(k for k in near if 10 < atoms.get_angle(k, atom, other) < 170)
 
-    ends = [(beyond(b, c), b, c, beyond(c, b)) for b, c in loose]
-    dihedrals = [(a[0], b, c, d[0]) for a, b, c, d in ends if a and d][:MAX_DIHEDRALS]
+    ends = ((beyond(b, c), b, c, beyond(c, b)) for b, c in loose)
+    dihedrals = list(islice(((a[0], b, c, d[0]) for a, b, c, d in ends if a and d), MAX_DIHEDRALS))
     if not dihedrals:
         return
     figure, axes = panels(len(dihedrals))

@@ -25,6 +25,7 @@ from bobop.storage import ModelFile, read_members
 PROTOTYPES = ("diamond", "sc", "bcc", "fcc", "hcp", "graphene")
 SHORTEST_SHARE = 0.4  # of a bond's length, down to which curves are followed
 POINTS = 120
+MAX_STRIDE = 10  # a large cell is given fewer of the points, but still enough for a curve
 MAX_ATOMS = 40  # in a cell whose properties are computed
 
 
@@ -109,7 +110,9 @@ class Subject:
         found = {}
         for name, atoms in self.solids.items():
             smallest = min(set(atoms.symbols), key=lambda s: covalent_radii[atomic_numbers[s]])
-            distances = self.distances(smallest, smallest)[:: 1 + len(atoms) // 100]
+            distances = self.distances(smallest, smallest)[
+                :: min(1 + len(atoms) // 100, MAX_STRIDE)
+            ]
             found[name] = [cohesive_curve(member, atoms, distances) for member in self.members]
         return found
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from ase import Atoms
 from ase.data import covalent_radii
+from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from bobop.analysis.holes.ground import grounds_of
@@ -59,16 +60,31 @@ def _collide(first: Atoms, second: Atoms, rng: np.random.Generator) -> Atoms:
     (i, near, near_forces), (j, far, far_forces) = (_turned(a, rng) for a in (first, second))
     gap = rng.uniform(*CONTACT) * covalent_radii[[first.numbers[i], second.numbers[j]]].sum()
     far, far_forces = [gap, 0, 0] + far * [-1, -1, 1], far_forces * [-1, -1, 1]
-    vectors = far[:, None] - near[:, :, None]
-    lengths = np.linalg.norm(vectors, axis=3)
-    energies, slopes = _repulsion(lengths, first.numbers[:, None], second.numbers)
-    best = energies.sum(axis=(1, 2)).argmin()
-    repulsion, pushes = energies[best].sum(), -((slopes / lengths)[..., None] * vectors)[best]
+    turn, left, right = _within_reach(near, far)
+    vectors = far[turn, right] - near[turn, left]
+    lengths = np.linalg.norm(vectors, axis=1)
+    energies, slopes = _repulsion(lengths, first.numbers[left], second.numbers[right])
+    best = np.bincount(turn, energies, ORIENTATIONS).argmin()
+    own = turn == best
+    repulsion, pushes = energies[own].sum(), -((slopes / lengths)[:, None] * vectors)[own]
+    forces = np.vstack([near_forces[best], far_forces[best]])
+    np.subtract.at(forces, left[own], pushes)
+    np.add.at(forces, len(first) + right[own], pushes)
     pair = Atoms([*first.numbers, *second.numbers], np.vstack([near[best], far[best]]))
     pair.info["config_weight"] = LOSS_WEIGHT / (1 + (repulsion / HARD) ** 2)
     energy = repulsion + sum(Labels.of(atoms).energy or 0.0 for atoms in (first, second))
-    forces = [near_forces[best] - pushes.sum(axis=1), far_forces[best] + pushes.sum(axis=0)]
-    return Labels(energy, np.vstack(forces), None).attach(pair)
+    return Labels(energy, forces, None).attach(pair)
+
+
+def _within_reach(near: Array, far: Array) -> tuple[np.ndarray, ...]:
+    """The turn and the two atoms of each pair that repels. A fourth axis keeps the turns apart."""
+    places = 2 * REACH * np.arange(ORIENTATIONS)
+    first, second = (
+        KDTree(np.column_stack([turns.reshape(-1, 3), places.repeat(turns.shape[1])]))
+        for turns in (near, far)
+    )
+    pairs = first.sparse_distance_matrix(second, REACH, output_type="ndarray")
+    return *np.divmod(pairs["i"], near.shape[1]), pairs["j"] % far.shape[1]
 
 
 def _turned(atoms: Atoms, rng: np.random.Generator) -> tuple[int, Array, Array]:
