@@ -94,7 +94,7 @@ def gro(names, atoms):
         f"{1:5}{'RES':5}{name:>5}{k + 1:5}" + "".join(f"{x / 10:8.3f}" for x in place)
         for k, (name, place) in enumerate(zip(names, atoms.positions, strict=True))
     ]
-    return "\n".join(["title", str(len(rows)), *rows, " 2.0 2.0 2.0", ""])
+    return "\n".join(["title", str(len(rows)), *rows, " 2.0 2.0 2.0", "", ""])
 
 
 def pdb(names, atoms, shares=None):

@@ -108,6 +108,7 @@ def _castep_cell(text: str) -> str:
 
 
 def _with_names(kind: str, text: str) -> Named:
+    text = text.rstrip() + "\n"  # ASE takes the very last line for a .gro file's box
     names = []
 
     def stand_in(match: re.Match[str]) -> str:
