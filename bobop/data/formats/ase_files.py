@@ -12,11 +12,11 @@ from ase import Atoms
 from ase.constraints import FixAtoms, FixCartesian, FixedLine, FixedPlane, FixScaled
 
 from bobop.data.collector import Collector, atom_count
+from bobop.data.formats._weights import with_weights
 from bobop.data.keys import Entry, choose_labels, is_label_key, unit_scales
 from bobop.data.labels import KNOWN, Array
 from bobop.data.sites import check_occupancy, copy_initial_arrays
 from bobop.data.text import BadFrame
-from bobop.data.weights import with_weights
 from bobop.errors import InputError
 
 _SAME_PLACE = 1e-6  # Å

@@ -14,11 +14,11 @@ from ase import Atoms
 from bobop.data import units
 from bobop.data.collector import MAX_ATOMS, Collector, atom_count
 from bobop.data.elements import atomic_number, of_symbols, plain_symbol
+from bobop.data.formats._weights import WEIGHT_KEY, with_weights
 from bobop.data.keys import Entry, choose_labels, is_label_key, unit_scales
 from bobop.data.labels import KNOWN, Array
 from bobop.data.sites import INITIAL_ARRAYS, OCCUPANCY_ARRAYS, check_shares
 from bobop.data.text import BadFrame, excerpt, is_placeholder, number, numbered_lines, numbers
-from bobop.data.weights import WEIGHT_KEY, with_weights
 
 _QUOTED = r""""(?:[^"\\]|\\.)*+"|'[^']*+'"""
 _PAIR = re.compile(
