@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from ase import Atoms
 
+from bobop.bonds import periodic_cell
 from bobop.data.checks.stresses import remedy
 from bobop.data.labels import Labels
 
@@ -83,7 +84,7 @@ def _works(start: Atoms, end: Atoms) -> Pair | None:
     assert old.forces is not None and new.forces is not None
     steps, by_stress, stretch = end.positions - start.positions, 0.0, 0.0
     if start.pbc.any():
-        cells = start.cell.complete().array, end.cell.complete().array
+        cells = periodic_cell(start), periodic_cell(end)
         middle = (cells[0] + cells[1]) / 2
         if np.abs(np.linalg.solve(cells[0], cells[1]) - np.eye(3)).max() > MAX_STRAIN:
             return None

@@ -11,6 +11,7 @@ import numpy as np
 from ase import Atoms
 from ase.constraints import FixAtoms, FixCartesian, FixedLine, FixedPlane, FixScaled
 
+from bobop.bonds import periodic_cell
 from bobop.data.collector import Collector, atom_count
 from bobop.data.formats._weights import with_weights
 from bobop.data.keys import Entry, choose_labels, is_label_key, unit_scales
@@ -90,8 +91,8 @@ def _is_same_structure(old: Atoms, new: Atoms) -> bool:
     moves = new.positions - old.positions
     moves -= moves[:1]
     if periodic.any() and moves.any():
-        cell = new.cell.complete()
-        moves -= (np.round(cell.scaled_positions(moves)) * periodic) @ cell
+        cell = periodic_cell(new)
+        moves -= (np.round(moves @ np.linalg.inv(cell)) * periodic) @ cell
     return not np.abs(moves).max(initial=0) > _SAME_PLACE
 
 

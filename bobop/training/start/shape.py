@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from ase import Atoms
 from ase.data import atomic_numbers, covalent_radii
+from ase.geometry import minkowski_reduce
 from numpy.typing import NDArray
 
-from bobop.bonds import find_bonds, species_of
+from bobop.bonds import find_bonds, periodic_cell, species_of
 from bobop.data.labels import for_each
 from bobop.model.architecture import architecture
 from bobop.model.presets import MAX_EMBEDDING_SIZE
@@ -170,4 +171,5 @@ def _sampled_distances(frames: Sequence[Atoms], limit: float) -> tuple[NDArray[n
 
 def _width(atoms: Atoms) -> float:
     """The shortest of the periodic lattice vectors."""
-    return float(atoms.cell.lengths()[atoms.pbc].min(initial=np.inf))
+    reduced = minkowski_reduce(periodic_cell(atoms), atoms.pbc)[0]
+    return float(np.linalg.norm(reduced, axis=1)[atoms.pbc].min(initial=np.inf))
