@@ -16,7 +16,7 @@ import bobop
 
 def timer(model: Path, structure: Atoms, backend: str) -> common.Timer:
     atoms = structure.copy()
-    atoms.calc = bobop.BOBOPCalculator(model, backend=backend, threads=1)
+    atoms.calc = bobop.BOBOPCalculator(model, backend=backend, threads=1, dtype="float32")
 
     def advance(steps: int) -> None:
         for _ in range(steps):

@@ -100,7 +100,9 @@ def estimate(arguments: argparse.Namespace, an_atom: float, a_ghost: float) -> N
 
 def through_ase(arguments: argparse.Namespace, size: int) -> None:
     atoms = common.liquid_silicon(arguments).repeat(REPEATS[size])
-    atoms.calc = bobop.BOBOPCalculator(common.fitted_silicon(arguments, "default"), threads=1)
+    atoms.calc = bobop.BOBOPCalculator(
+        common.fitted_silicon(arguments, "default"), threads=1, dtype="float32"
+    )
     times = []
     for _ in range(SAMPLES):
         start = time.perf_counter()
