@@ -12,33 +12,39 @@ from bobop.analysis.cells.shape import at_least, compact
 from bobop.analysis.crystals import bare
 from bobop.analysis.curves import Curve, energy_of, lone_energy, rising
 from bobop.analysis.relaxation import relax
+from bobop.data.sites import copy_initial_arrays
 from bobop.errors import InputError
 
 VACUUM = 12.0  # Å on each side
 
 
 def slab(atoms: Atoms, miller: Sequence[int], thickness: float) -> Atoms:
-    """Cut through the widest gap between layers, which breaks the fewest bonds."""
+    """Cut through the widest gap between layers, which breaks the fewest bonds.
+
+    Each atom keeps its initial charge and magnetic moment.
+    """
     if not atoms.pbc.all():
         raise InputError("a surface is cut from a crystal that is periodic all round")
     given, atoms = atoms.cell.array, compact(atoms)
+    atoms.set_constraint()
     indices = np.rint(atoms.cell.array @ np.linalg.solve(given, miller)).astype(int)
     if not indices.any():
         raise InputError(f"{tuple(miller)} are not the Miller indices of a surface")
     miller = (indices // np.gcd.reduce(indices)).tolist()
     spacing = 1 / np.linalg.norm(np.array(miller) @ atoms.cell.reciprocal())
     layers = int(np.ceil(thickness / spacing))
-    cut = surface(bare(atoms), tuple(miller), layers, periodic=True)
+    cut = surface(atoms, tuple(miller), layers, periodic=True)
     period = layers * spacing
     heights = np.sort(cut.positions[:, 2] % period)
     gaps = np.diff([*heights, heights[0] + period])
     plane = heights[gaps.argmax()] + gaps.max() / 2
     # The third lattice vector is not normal to the surface, so atoms are kept, not wrapped.
-    thick = surface(bare(atoms), tuple(miller), 2 * layers + 1, periodic=True)
+    thick = surface(atoms, tuple(miller), 2 * layers + 1, periodic=True)
     cut = thick[(thick.positions[:, 2] > plane) & (thick.positions[:, 2] < plane + period)]
     cut.center(vacuum=VACUUM, axis=2)
     cut.pbc = True
-    return bare(cut)
+    copy_initial_arrays(cut, found := bare(cut))
+    return found
 
 
 def surface_energy(
