@@ -17,7 +17,7 @@ from bobop import engine
 from bobop.blocks.hooks import FitData, hooks
 from bobop.blocks.hooks.whitening import Whitening, unstacked
 from bobop.bonds import species_of
-from bobop.data.labels import Array, config_type, for_each
+from bobop.data.labels import Array, Labels, config_type, for_each
 from bobop.errors import InputError, unknown_name
 from bobop.model import BOBOP
 from bobop.model.presets import with_zbl_core
@@ -30,7 +30,7 @@ from bobop.training.data.split import Split
 from bobop.training.guards.guards import Guards
 from bobop.training.optimiser.loop import Loop
 from bobop.training.optimiser.objective import EngineObjective, Objective
-from bobop.training.optimiser.offsets import solve_offsets
+from bobop.training.optimiser.offsets import needed_beside, solve_offsets
 from bobop.training.optimiser.recipes import PaperRecipe, Recipe, SoapRecipe
 from bobop.training.optimiser.team import Team
 from bobop.training.optimiser.tether import MAX_OFFSETS, Tether
@@ -87,11 +87,16 @@ def prepare(
         layouts = unstacked(layouts)
 
     free = _fix_isolated_energies(model, split)
+    new = [k for k in free if origin.pretrained and model.elements[k] not in origin.pretrained]
+    if resumed is not None:
+        free = resumed.record.get("free", free)
+    elif new:
+        free = needed_beside(new, free, _element_counts(split.train, model.elements))
     offset_scale = data.force_scale * float(lengths.min()) / 2
     objective = _objective(model, free, offset_scale, team, settings)
     team.follow_leader(objective.values)
     objective.sync()
-    solve_offsets(objective, train.batches(team.share(indices), BATCH_BONDS))
+    solve_offsets(objective, train.batches(team.share(indices), BATCH_BONDS), new)
     rate = settings.learning_rate
     if rate is None:
         rate = LEARNING_RATES[settings.optimizer] * (1 if origin.initialize else REFIT_RATE_SHARE)
@@ -210,6 +215,13 @@ def _fix_isolated_energies(model: BOBOP, split: Split) -> list[int]:
         else:
             free.append(index)
     return free
+
+
+def _element_counts(frames: Sequence[Atoms], elements: Sequence[str]) -> Array:
+    """[frames with an energy, elements]."""
+    species = (species_of(a, elements) for a in frames if Labels.of(a).energy is not None)
+    rows = [np.bincount(own, minlength=len(elements)) for own in species]
+    return np.array(rows, dtype=float).reshape(-1, len(elements))
 
 
 def _objective(
