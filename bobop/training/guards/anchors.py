@@ -24,6 +24,8 @@ WELL = slice(2, 5)  # the lowest of these must reach
 SHALLOWEST, SHALLOWEST_GUESS = -0.62, -0.42  # for a measured dimer, and for the rule's
 FAR_TOO_SHALLOW, INSISTENCE = -0.56, 8.0  # short of which a measured dimer is pulled this much more
 DEEPEST = 11.5  # eV; carbon monoxide has 11.2
+# Any dimer may be this deep, in eV: a pull to a van der Waals depth swamps the data's gradient.
+WEAK = 0.3
 PAIRS_AT_ONCE = 10
 NAMED = 4  # compositions, in the model's provenance
 APART = 1.8  # bond lengths, from which a dimer in the data shows the lone atoms' energy
@@ -143,7 +145,7 @@ class Dimers:
         depths, lengths, measured = known.T[..., None]
         shallowest = np.where(measured, SHALLOWEST, SHALLOWEST_GUESS) * depths
         energies = energies.reshape(len(depths), -1)
-        least = np.maximum(depths * list(LEAST.values()), -DEEPEST)
+        least = np.maximum(np.maximum(depths, WEAK) * list(LEAST.values()), -DEEPEST)
         misses = np.minimum(energies - least, 0)
         well = np.arange(len(depths)), WELL.start + energies[:, WELL].argmin(axis=1)
         within_reach = lengths[:, 0] < 0.8 * self._cutoff

@@ -16,12 +16,13 @@ from bobop.training.data.split import Split
 from bobop.training.guards import anchors
 from bobop.training.guards.hunt import Hunt, Suspect
 from bobop.training.guards.penalty import penalty, pull
+from bobop.training.guards.weak_matter import GENTLE_PUSH, LoneMolecules, molecules_of
 from bobop.training.optimiser.loss import Sums
 from bobop.training.optimiser.objective import Objective
 from bobop.training.settings import Settings
 
 # Each penalty's weight, as a share of the loss on the data.
-COHESION_WEIGHT, DIMER_WEIGHT, HOLE_WEIGHT = 2.0, 0.05, 0.03
+COHESION_WEIGHT, MOLECULE_WEIGHT, DIMER_WEIGHT, HOLE_WEIGHT = 2.0, 0.5, 0.05, 0.03
 INTERVAL = 6  # steps between two looks at the dimers and the suspects
 REST = 3  # times as many, after a look that found nothing to push
 SUSPECT_BONDS = 1200  # about as many as are looked at each time
@@ -32,9 +33,11 @@ MAX_GROUNDS = 16
 class Guards:
     objective: Objective
     cohesion: anchors.Cohesion | None = None
+    molecules: LoneMolecules | None = None  # they are pulled in place of the frames
     dimers: anchors.Dimers | None = None
     hunt: Hunt | None = None
     loss: float = 0.0  # the running loss of the forces, which a wrong stress cannot inflate
+    most_push: float = np.inf  # as a share of the data's gradient
     looks: int = 0
     next_look: int = INTERVAL  # a step
 
@@ -50,11 +53,16 @@ class Guards:
         if settings.anchors:
             shown = anchors.dimers_in(split.train)
             guards.dimers = anchors.Dimers(model.elements, model.cutoff, shown)
+            if (molecules := molecules_of(split.train, lowest)) is not None:
+                guards.most_push = GENTLE_PUSH
             if fresh and not anchors.shows_lone_atoms(shown, model.elements):
                 known = split.isolated_energies
                 guards.cohesion = anchors.estimated_cohesion(
                     split.train, lowest, model.elements, known
                 )
+                if guards.cohesion and molecules is not None:
+                    guards.molecules = LoneMolecules.of(molecules, model.elements, model.cutoff)
+                    guards.cohesion = guards.cohesion if guards.molecules else None
                 guards._start_lone_energies()
         if settings.hunt and (grounds := grounds_of(split.train, lowest, MAX_GROUNDS)):
             energies = {formula: known.energy for formula, known in lowest.items()}
@@ -84,7 +92,7 @@ class Guards:
         shares = np.zeros(0) if batch is None else batch.weights[:, 0] / batch.sizes
         shares = shares / (sums.energy_weight or 1)
         by_frames = 0 * shares
-        if self.cohesion and has_energies:
+        if self.cohesion and not self.molecules and has_energies:
             lone = self.objective.model.isolated_energies
             own = 0 * lone if batch is None else shares @ batch.element_counts(len(lone))
             slope = self.cohesion.slope(team.total(own), lone, sums.shared_error)
@@ -94,6 +102,7 @@ class Guards:
         turn, self.looks, self.next_look = self.looks, self.looks + 1, step + INTERVAL
         suspects = self._suspects(turn) if has_energies else []
         parts = [self.hunt.batch_of(suspect) for suspect in suspects] if self.hunt else []
+        parts += [self.molecules.batch] if self.molecules else []
         if self.dimers and self.dimers.groups:
             parts.append(self.dimers.batch(group := turn % len(self.dimers.groups)))
         if not parts:
@@ -106,8 +115,11 @@ class Guards:
             miss = totals[k] / joined.sizes[k] - sums.shared_error - self.hunt.floor(suspect)
             suspect.slack = float(np.nan_to_num(miss / suspect.scale))
             slopes[k] = HOLE_WEIGHT * pull(np.minimum(miss, 0), suspect.scale) / joined.sizes[k]
+        rest = count + (len(self.molecules.batch.sizes) if self.molecules else 0)
+        if self.molecules:
+            slopes[count:rest] = MOLECULE_WEIGHT * pull(*self.molecules.misses(bonded[count:rest]))
         if self.dimers and self.dimers.groups:
-            slopes[count:] = DIMER_WEIGHT * pull(*self.dimers.misses(group, bonded[count:]))
+            slopes[rest:] = DIMER_WEIGHT * pull(*self.dimers.misses(group, bonded[rest:]))
         slopes = np.nan_to_num(slopes) * loss * INTERVAL
         by_frames -= slopes[:count] @ joined.sizes[:count] * shares
         if not slopes.any():
@@ -116,7 +128,12 @@ class Guards:
 
     def breach(self) -> float:
         """The sum of all the penalties, unweighted, for a model whose offsets are settled."""
-        total = self.cohesion.breach(self.objective.model.isolated_energies) if self.cohesion else 0
+        total = 0.0
+        if self.molecules:
+            bonded = self.objective.energies(self.molecules.batch)[1]
+            total += penalty(*self.molecules.misses(bonded))
+        elif self.cohesion:
+            total += self.cohesion.breach(self.objective.model.isolated_energies)
         for group in range(len(self.dimers.groups)) if self.dimers else ():
             assert self.dimers is not None
             bonded = self.objective.energies(self.dimers.batch(group))[1]

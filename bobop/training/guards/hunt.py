@@ -43,6 +43,7 @@ NEAR = 1.5  # a structure whose grades are all below this is the data's to decid
 MARGIN = 0.02  # of the cohesive energy, by which the wildest structures should clear the hull
 # A solid has many open frameworks, and some that no trial meets lie well below those that are met.
 OPEN_MARGIN, OPEN_VOLUMES = 0.1, (1.2, 1.5)  # a further eV an atom, as the volume grows by these
+OPEN_SHARE = 0.1  # of the cohesive energy at most, or a noble gas would not bind at all
 REACTION = 3.0  # eV, by which a molecule that has changed a bond should clear it
 ASSOCIATION = 0.6  # eV that two whole molecules may gain from each other
 DEEP = 0.3  # eV an atom below the hull, where a trial has found enough
@@ -237,7 +238,8 @@ class Hunt:
         margin, scale = MARGIN * material.cohesion * wildness, MARGIN * material.cohesion
         if self._networks[index] and found.atoms.pbc.all():
             growth = found.atoms.cell.volume / len(start) / material.volume
-            margin += wildness * np.interp(growth, OPEN_VOLUMES, (0, OPEN_MARGIN))
+            most = min(OPEN_MARGIN, OPEN_SHARE * material.cohesion)
+            margin += wildness * np.interp(growth, OPEN_VOLUMES, (0, most))
         if grades.max() > NEAR:
             slack = (found.energy / len(start) - hull - margin) / scale
             self._keep(Suspect(found.atoms, float(margin), scale, float(slack)))

@@ -90,6 +90,7 @@ class Loop:
             "best_loss": finite_or_none(self.best_loss),
             "rollbacks": self.rollbacks,
             "running_loss": self.running_loss,
+            "free": self.objective.free,
             "offset_scale": self.objective.offset_scale,
             "batch_bonds": self.batch_bonds,
             "widening": self.widening,
@@ -154,7 +155,9 @@ class Loop:
         batch = self.train.join(share) if (share := self.team.share(frames)) else None
         push = partial(self.guards.push, self.budget.step)
         emphasis = self.recipe.emphasis(progress)
-        loss, gradient = self.objective.loss_and_gradient(batch, emphasis, push)
+        loss, gradient = self.objective.loss_and_gradient(
+            batch, emphasis, push, self.guards.most_push
+        )
         if not math.isfinite(loss + torch.linalg.vector_norm(gradient).item()):
             return self._recover_from_nan()
         limit = MAX_LOSS_JUMP * (self.running_loss or loss)

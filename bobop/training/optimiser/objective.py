@@ -99,9 +99,16 @@ class Objective:
 
     @np.errstate(all="ignore")  # the loop deals with NaN
     def loss_and_gradient(
-        self, batch: Batch | None, emphasis: Emphasis, push: Push | None = None
+        self,
+        batch: Batch | None,
+        emphasis: Emphasis,
+        push: Push | None = None,
+        most_push: float = np.inf,
     ) -> tuple[float, Tensor]:
-        """`batch` is None for a process whose share is empty. `push` adds to the gradient alone."""
+        """`batch` is None for a process whose share is empty. `push` adds to the gradient alone.
+
+        Its further gradient is cut down to `most_push` times the size of the data's.
+        """
         if batch is None:
             self.energy_errors = np.zeros(0)
             sums, gradient = self._total([]), torch.zeros_like(self.values)
@@ -115,7 +122,8 @@ class Objective:
             by_frames, further = push(batch, sums) if push else (0.0, None)
             gradient = pull_back(derivative._replace(energy=derivative.energy + by_frames))
             if further is not None:
-                gradient += further
+                excess = (further.norm() / (most_push * gradient.norm())).nan_to_num(1)
+                gradient += further / excess.clamp(min=1)
             gradient = self._with_offsets(gradient, batch, derivative.energy)
             self.energy_errors = errors.energy * np.sqrt(batch.weights[:, 0])
         return sums.loss(emphasis), self.team.add_up(gradient)
