@@ -125,11 +125,13 @@ def _within(frames: "Sequence[Atoms]", model: "BOBOP") -> "list[Atoms]":
 def _compare(models: "dict[str, BOBOP]", split: "Split") -> None:
     from bobop.analysis import cost, errors
     from bobop.calculator import BOBOPCalculator
+    from bobop.storage.provenance import ENOUGH_FRAMES
     from bobop.training.speedup import typical_frame
 
     calculators = [BOBOPCalculator(model, threads=1) for model in models.values()]
-    rows = [errors.statistics(errors.compare(c, split.valid or split.train)) for c in calculators]
-    title = "validation" if split.valid else "training"
+    is_enough = len(split.valid) >= ENOUGH_FRAMES
+    title, frames = ("validation", split.valid) if is_enough else ("training", split.train)
+    rows = [errors.statistics(errors.compare(c, frames)) for c in calculators]
     print("\n" + errors.error_table(title, list(zip(models, rows, strict=True))))
     slow, fast = cost.costs(calculators, typical_frame(split.train))
     print(

@@ -6,6 +6,8 @@ from typing import Any
 Rows = list[tuple[str, str]]
 _UNSHOWN = ("preset", "checkpoint")
 _MAX_DIMERS = 15
+# The error on fewer frames can be a fifth of the true one, since a rare frame holds most of that.
+ENOUGH_FRAMES = 10
 
 
 def validation_errors(entry: dict[str, Any]) -> str:
@@ -14,13 +16,17 @@ def validation_errors(entry: dict[str, Any]) -> str:
     return ", ".join(f"{entry[k]:.3g} {unit}" for k, unit in units.items() if entry[k] is not None)
 
 
+def too_few(count: int) -> str:
+    return f"it takes {ENOUGH_FRAMES} held-out frames, and this fit has {count or 'none'}"
+
+
 def describe_history(provenance: dict[str, Any]) -> Rows:
     """Provenance is the user's to edit, so whatever is not as a fit leaves it is shown as it is."""
     known: dict[str, Callable[[Any], Rows]] = {
         "credit": lambda text: [("data", "" + text)],
         "fit": _fit_rows,
         "teacher": lambda teacher: [("teacher", f"{teacher['name']} ({teacher['version']})")],
-        "learning": _learning_rows,
+        "learning": learning_rows,
         "test": _test_rows,
         "earlier_fits": lambda fits: [("fine-tuned", _earlier(fits[-1]["fit"]))],
     }
@@ -34,14 +40,28 @@ def describe_history(provenance: dict[str, Any]) -> Rows:
     return rows + [("note", f"{key}: {value}") for key, value in notes.items()]
 
 
-def _learning_rows(record: dict[str, Any]) -> Rows:
-    plan, rounds = record["plan"], record["rounds"]
+def learning_rows(record: dict[str, Any]) -> Rows:
+    rows = [("learnt", f"from {record['labels']} labels; {record['ended']}")]
+    rows.append(("explored", _explored(record["plan"], record["rounds"])))
+    if scored := [entry for entry in record["rounds"] if entry.get("force_share")]:
+        text = (
+            "RMSE {energy_rmse:.3g} meV/atom, {force_rmse:.3g} meV/Å on the {new} frames of round"
+        )
+        text = text.format(**scored[-1]) + f" {scored[-1]['round']}, before they were fitted"
+    else:
+        text = "none was scored before it was fitted, so the error is not known"
+    return [*rows, ("new frames", text)]
+
+
+def _explored(plan: dict[str, Any], rounds: list[dict[str, Any]]) -> str:
+    if not (rounds := [entry for entry in rounds if entry.get("runs")]):
+        return "nothing: it has seen no dynamics, only its first frames"
     span = "{:g} to {:g} K and {:g} to {:g} GPa".format(*plan["temperature"], *plan["pressure"])
-    rows = [("learnt", f"for {span}, from {record['labels']} labels; {record['ended']}")]
-    if scored := [entry for entry in rounds if entry.get("force_share")]:
-        errors = "{energy_rmse:.3g} meV/atom, {force_rmse:.3g} meV/Å".format(**scored[-1])
-        rows.append(("new frames", f"RMSE {errors} in the last round, before they were fitted"))
-    return rows
+    if "hottest_inside" not in rounds[-1]:  # a record from before that was kept
+        return span
+    hottest = max(entry.get("hottest_inside") or 0 for entry in rounds)
+    where = f" above {hottest:.0f} K" if hottest else ""
+    return span + f", but every run{where} left the data" * (hottest < plan["temperature"][1])
 
 
 def _earlier(fit: dict[str, Any]) -> str:
@@ -57,9 +77,10 @@ def _fit_rows(fit: dict[str, Any]) -> Rows:
     rows += _guard_rows(fit)
     if result is None:
         return [*rows, ("state", "the fit was not finished")]
-    where = f"{frames['valid']} validation frames" if frames["valid"] else "the training frames"
-    errors = f"{validation_errors(result)} on {where}, after {result['seconds']:.0f} s"
-    return [*rows, ("RMSE", errors)]
+    errors = f"{validation_errors(result)} on {frames['valid']} validation frames"
+    if frames["valid"] < ENOUGH_FRAMES:
+        errors = f"not known: {too_few(frames['valid'])}"
+    return [*rows, ("RMSE", f"{errors}, after {result['seconds']:.0f} s")]
 
 
 def _guard_rows(fit: dict[str, Any]) -> Rows:

@@ -10,6 +10,7 @@ from bobop.analysis.holes.verdict import quick_verdict
 from bobop.analysis.label_faults import label_faults
 from bobop.calculator import BOBOPCalculator
 from bobop.model import BOBOP
+from bobop.storage.provenance import ENOUGH_FRAMES, too_few
 from bobop.training.data.sample import sample_indices
 from bobop.training.data.split import Split
 
@@ -31,8 +32,12 @@ def review(
         if frames:
             sample = [frames[index] for index in sample_indices(frames, atoms)]
             compared += (comparisons := compare(calculator, sample))
-            title += " sample" * (len(sample) < len(frames))
-            log.info("\n%s", group_table(title, comparisons))
+            if title == "training" or len(frames) >= ENOUGH_FRAMES:
+                title += " sample" * (len(sample) < len(frames))
+                log.info("\n%s", group_table(title, comparisons))
+    if len(split.valid) < ENOUGH_FRAMES:
+        text = "\nThere is no validation error: %s. New frames will have larger errors than these."
+        log.info(text, too_few(len(split.valid)))
     for fault in label_faults(compared):
         log.warning("%s", fault)
     if progress or log.isEnabledFor(logging.INFO):

@@ -10,9 +10,10 @@ from typing import Any
 import torch
 
 import bobop
-from bobop.data.checks.survey import Survey
+from bobop.data.checks.survey import Survey, set_key
 from bobop.errors import InputError
 from bobop.model import BOBOP
+from bobop.storage.provenance import ENOUGH_FRAMES
 from bobop.storage.summary import describe_model
 from bobop.support.terminal import headed_lines
 from bobop.support.threads import torch_threads
@@ -108,6 +109,7 @@ def _record_origin(task: Task, settings: Settings, loop: Loop, fresh: bool) -> N
         "settings": settings.plain(),
         **task.keys,
         "frames": {"train": len(task.split.train), "valid": len(task.split.valid)},
+        "structures": set_key(task.request.frames),
         "shortest_distances": task.survey.shortest_distances,
         "range": coverage(loop.train, len(task.split.train), model.elements),
         "isolated_energies_fitted": [model.elements[k] for k in loop.objective.free],
@@ -118,7 +120,8 @@ def _train(task: Task, loop: Loop, outputs: Outputs | None, overhead: float) -> 
     max_seconds, budget, team = loop.settings.max_time, loop.budget, task.team
     if max_seconds is not None:
         max_seconds = max(TRAINING_SHARE * max_seconds - team.largest(overhead)[0], max_seconds / 2)
-    monitor, saved = Monitor(task.request.progress and team.leads), budget.seconds
+    monitor = Monitor(task.request.progress and team.leads, len(task.split.valid) >= ENOUGH_FRAMES)
+    saved = budget.seconds
     try:
         with caught_signals(enabled=outputs is not None) as caught:
             for _ in loop.steps(max_seconds, monitor):

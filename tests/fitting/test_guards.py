@@ -15,8 +15,12 @@ from helpers import FILES, TINY, assert_same_model, emt_frames, errors, quick_fi
 import bobop
 from bobop import analysis, chemistry
 from bobop.analysis.curves import lone_energy
+from bobop.analysis.holes.findings import Level
 from bobop.analysis.holes.hull import Hull, formula_of
 from bobop.analysis.holes.reactions import Molecule
+from bobop.analysis.holes.verdict import quick_verdict
+from bobop.analysis.report import accuracy
+from bobop.analysis.report.subject import Subject
 from bobop.chemistry import estimates, tables
 from bobop.training.data.collisions import for_the_hunt
 from bobop.training.guards import hunt
@@ -134,6 +138,34 @@ def test_a_fit_ends_with_a_verdict(run, alloy_file, tmp_path):
     _, output, messages = run("train", alloy_file, "-o", tmp_path / "m.bobop", "--epochs", 1)
     (line,) = (line for line in (output + messages).splitlines() if line.startswith("verdict: "))
     assert "bobop report" in line
+
+
+def test_a_check_with_no_hot_run_gives_no_clean_verdict(alloy_model):
+    calculator, provenance = bobop.BOBOPCalculator(alloy_model), bobop.load(alloy_model).provenance
+    found = quick_verdict(calculator, provenance, emt_frames(4), seconds=-1)
+    assert (found.level, found.text.split(",")[0]) == (Level.SKIPPED, "unknown")
+
+
+@pytest.mark.parametrize(("share", "count"), [(0.05, 2), (0.25, 10)])
+def test_a_few_validation_frames_give_no_error(run, alloy_file, tmp_path, share, count):
+    (config := tmp_path / "fit.toml").write_text(f"valid_fraction = {share}")
+    path = tmp_path / "m.bobop"
+    output = run("train", alloy_file, "-o", path, "--epochs", 1, "--config", config)[1]
+    described = run("info", path)[1]
+    assert ("\nvalidation " in output) == ("on 10 validation frames" in described) == (count == 10)
+    for text in (output, described):
+        assert ("this fit has 2" in text) == (count == 2)
+
+
+def test_the_report_calls_a_training_error_one(tmp_path):
+    frames = emt_frames(12)
+    quick_fit(frames, path := tmp_path / "m.bobop", epochs=60)
+    own, new = (
+        accuracy.section(Subject.of(str(path), given, None)).findings[0]
+        for given in (frames[::-1], emt_frames(12, seed=1))
+    )
+    assert "That is a training error" in own.text and own.level != Level.PASSED
+    assert "training" not in new.text
 
 
 def shaken(name, atoms, count=8):

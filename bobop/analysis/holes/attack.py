@@ -158,9 +158,18 @@ class Attack:
         energy = np.nan if found.collapsed else found.energy / len(start)
         self.ends[index].append(End(how, found.atoms, energy))
 
-    def tried(self) -> str:
+    def _counts(self) -> tuple[int, int]:
+        """Of the hot runs, and of the random cells."""
         cells = sum(end.is_random for ends in self.ends for end in ends)
-        return f"{sum(map(len, self.ends)) - cells} hot runs and {cells} random cells"
+        return sum(map(len, self.ends)) - cells, cells
+
+    def tried(self) -> str:
+        kinds = zip(self._counts(), ("hot run", "random cell"), strict=True)
+        return " and ".join(f"{n} {kind}{'s' * (n > 1)}" for n, kind in kinds if n) or "no trial"
+
+    @property
+    def has_heated(self) -> bool:
+        return self._counts()[0] > 0
 
     def findings(self) -> list[Finding]:
         judged = [self._judge(*pair) for pair in zip(self.targets, self.ends, strict=True)]

@@ -30,5 +30,8 @@ def quick_verdict(
     if worst.level > Level.PASSED:
         lead = "not safe far from its data" if worst.level == Level.FAILED else "use with care"
         return Finding(worst.level, f"{lead}. {worst.text} `bobop report` tells more.")
+    if not attack.has_heated:
+        text = "unknown, as the quick check finished no hot run; run `bobop report`."
+        return Finding(Level.SKIPPED, text)
     text = f"no fault in the dimers, {attack.tried()}; `bobop report` tries much more."
     return Finding(Level.PASSED, text)

@@ -7,6 +7,7 @@ from bobop.analysis import errors
 from bobop.analysis.holes.findings import Level
 from bobop.analysis.report.content import Picture, Section, Table, panels
 from bobop.analysis.report.subject import Subject
+from bobop.data.checks.survey import set_key
 from bobop.data.labels import Array, Labels
 
 POOR_FORCE_ERROR = 0.3  # of the forces' own size
@@ -47,9 +48,13 @@ def section(subject: Subject) -> Section:
     text, share = f"The RMSE on {len(labelled)} frames is {' and '.join(figures)}", 0.0
     if "forces" in pairs and (size := np.sqrt(np.mean(pairs["forces"][:, 0] ** 2))) > 0.01:
         share = overall["force_rmse"] / 1000 / size
-        text += f", which is {share:.0%} of the forces' size"
+        text += f", which is {share:.1%} of the forces' size"
+    level = Level.PASSED
+    if subject.training.recorded("structures") == set_key(subject.frames):
+        level = Level.SKIPPED
+        text += ". That is a training error, and new frames will have a larger one"
     if figures:
-        found.find(Level.CAUTION if share > POOR_FORCE_ERROR else Level.PASSED, text + ".")
+        found.find(Level.CAUTION if share > POOR_FORCE_ERROR else level, text + ".")
     return found
 
 

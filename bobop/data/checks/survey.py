@@ -127,6 +127,11 @@ def fingerprint(atoms: Atoms) -> bytes:
     return hashlib.sha1(atoms.numbers.astype(np.int64).tobytes() + rounded.tobytes()).digest()
 
 
+def set_key(frames: Sequence[Atoms]) -> str:
+    """Equal for the same structures in any order."""
+    return hashlib.sha1(b"".join(sorted(map(fingerprint, frames)))).hexdigest()
+
+
 def _repeats(frames: Sequence[Atoms], valid: Sequence[Atoms]) -> list[str]:
     first: dict[bytes, int] = {}
     pairs = [(k, first.setdefault(fingerprint(atoms), k)) for k, atoms in enumerate(frames)]
@@ -169,7 +174,7 @@ def _outliers(frames: Sequence[Atoms], numbers: np.ndarray) -> list[str]:
             largest[index] = np.abs(labels.forces).max()
     warnings = []
     if len(rows) >= 5:
-        distance = np.abs(_robust_residuals(np.array(shares), np.array(energies)))
+        distance = np.abs(robust_residuals(np.array(shares), np.array(energies)))
         warnings += _flag(
             frames, rows, distance, MIN_OUTLIER_ENERGY, "an energy {:.3g} eV/atom off the others'"
         )
@@ -181,7 +186,7 @@ def _outliers(frames: Sequence[Atoms], numbers: np.ndarray) -> list[str]:
     return warnings
 
 
-def _robust_residuals(shares: np.ndarray, energies: np.ndarray) -> np.ndarray:
+def robust_residuals(shares: np.ndarray, energies: np.ndarray) -> np.ndarray:
     """After a least-absolute-deviation fit of an energy for each element."""
     weights = np.ones(len(energies))
     for _ in range(30):

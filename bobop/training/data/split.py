@@ -13,11 +13,11 @@ from bobop.bonds import find_bonds
 from bobop.data.checks.survey import fingerprint
 from bobop.data.labels import Labels, config_type, for_each, label_weight, source_of
 from bobop.errors import InputError
+from bobop.storage.provenance import ENOUGH_FRAMES
 from bobop.support.spool import Selection
 
 # The default holds out a twentieth; of a small set, 10 frames, but never over a tenth.
 VALIDATION_SHARES = (0.05, 0.1)
-FEW_VALIDATION_FRAMES = 10
 MAX_VALIDATION_FRAMES = 500
 POOLED_SHARE = 0.1  # of the frames: small groups that hold this many are sampled as one
 LONE_ATOM_DISTANCE = 7.0  # Å to its nearest periodic image
@@ -84,7 +84,7 @@ def split_frames(
         bonded = (index for index, atoms in enumerate(valid) if not is_lone_atom(atoms))
         return Split(train, Selection(valid, bonded), energies)
     if fraction is None:
-        fraction = float(np.clip(FEW_VALIDATION_FRAMES / len(train), *VALIDATION_SHARES))
+        fraction = float(np.clip(ENOUGH_FRAMES / len(train), *VALIDATION_SHARES))
     held = _held_out(train, fraction, np.random.default_rng(seed), pooled)
     kept = Selection(train, (index for index in range(len(train)) if index not in held))
     return Split(kept, Selection(train, sorted(held)), energies)

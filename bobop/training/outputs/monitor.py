@@ -17,15 +17,15 @@ _QUIET_SECONDS = 5
 
 
 class Monitor:
-    def __init__(self, show: bool) -> None:
-        self._show = show
+    def __init__(self, show: bool, show_errors: bool = True) -> None:
+        self._show, self._show_errors = show, show_errors
         self._bar = tqdm(total=1.0, bar_format=_BAR, disable=not (show and sys.stderr.isatty()))
         self._errors = ""
         self._printed = (0.0, 0.0)
 
     def validated(self, entry: dict[str, Any]) -> None:
-        known = validation_errors(entry)
-        self._errors = f", epoch {entry['epoch']:.0f}, RMSE {known}" if known else ""
+        known = self._show_errors and validation_errors(entry)
+        self._errors = f", epoch {entry['epoch']:.0f}" + (f", RMSE {known}" if known else "")
 
     def update(self, progress: float, seconds: float, seconds_left: float | None) -> None:
         left = "until validation stalls"
