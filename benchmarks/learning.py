@@ -25,8 +25,8 @@ from bobop.analysis.crystals import bare, scaled
 from bobop.analysis.errors import compare, statistics
 from bobop.learning.cells import Starts
 from bobop.learning.plan import Plan
-from bobop.learning.teaching import worker
 from bobop.learning.teaching.teachers import Teacher
+from bobop.learning.teaching.worker import Worker
 
 SITES = [[0, 0, 0], [0.5, 0.5, 0.5], [0.5, 0.5, 0], [0.5, 0, 0.5], [0, 0.5, 0.5]]
 ESPRESSO = f"{common.ROOT / 'examples/espresso_teacher.py'}:teacher"
@@ -60,8 +60,8 @@ def learnt(name: str, arguments: argparse.Namespace) -> Path:
 
 
 def labelled(teacher: str, frames: list[Atoms]) -> list[Atoms]:
-    own = Teacher.of(teacher)
-    return [worker.label(own, atoms, None, False).labels.attach(bare(atoms)) for atoms in frames]
+    worker = Worker(Teacher.of(teacher), shared=False)
+    return [worker.label("test", atoms, None).labels.attach(bare(atoms)) for atoms in frames]
 
 
 def trajectory(

@@ -51,6 +51,20 @@ def alloy_model(alloy_file):
 
 
 @pytest.fixture
+def here(tmp_path, monkeypatch):
+    """A current folder with a POSCAR of copper, in which `learn` runs and fits only briefly."""
+    from ase.build import bulk
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("bobop.learning.loop.RUNS", 4)
+    monkeypatch.setattr("bobop.learning.loop.RUN_STEPS", 100)
+    monkeypatch.setattr("bobop.learning.student.ROUND_EPOCHS", (3, 3))
+    monkeypatch.setattr("bobop.learning.student.FINAL_FACTOR", 1)
+    bulk("Cu").write("POSCAR")
+    return tmp_path
+
+
+@pytest.fixture
 def run(capsys):
     """Runs the command in this process, and returns its exit status, output and messages."""
     from bobop.cli import main

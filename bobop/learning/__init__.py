@@ -30,7 +30,8 @@ def learn(
     threads: int | None = None,
     resume: bool = False,
     force: bool = False,
-    report: bool = True,
+    same_teacher: bool = False,
+    report: bool | None = None,
     progress: bool = True,
     command: str | None = None,
     **options: Any,
@@ -53,9 +54,10 @@ def learn(
         scheduler: label on the Dask cluster with this address or scheduler file.
         threads: for exploring and fitting. By default, every core.
         resume: go on with the run beside `output`, if there is one. `structures` and `teacher` may
-            then be None.
+            then be None, and any option that is left out stays as it was.
         force: start again. An earlier run's labels are moved aside, and not deleted.
-        report: whether to write the report.
+        same_teacher: go on although the teacher has changed, since its labels have not.
+        report: whether to write the report. By default it is written.
         progress: show the table as it grows, on standard error.
         command: the command line to record in the model's provenance.
         **options: such as temperature=(300, 1600), pressure=(0, 20), max_time="20m" or
@@ -63,10 +65,12 @@ def learn(
     """
     started = time.monotonic()
     from bobop.data.options import ReadOptions
-    from bobop.learning.session import Request, carry_out
+    from bobop.learning.request import Request
+    from bobop.learning.session import carry_out
     from bobop.support.terminal import aloud
 
-    reading = ReadOptions(**{name: options.pop(name) for name in ReadOptions.among(options)})
+    reading = {name: options.pop(name) for name in ReadOptions.among(options)}
     given = structures, teacher, Path(output), data, init, executor, workers, scheduler, threads
+    flags = resume, force, same_teacher, report
     with aloud(progress):
-        return carry_out(Request(*given, resume, force, report, command, reading, options, started))
+        return carry_out(Request(*given, *flags, command, reading, options, started))

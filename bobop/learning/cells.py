@@ -10,11 +10,13 @@ from ase.data import atomic_numbers, covalent_radii
 from ase.geometry import minkowski_reduce
 from numpy.typing import NDArray
 
-from bobop.analysis.crystals import bare, scaled, shortest_bond
+from bobop.analysis.cells.shape import compact
+from bobop.analysis.crystals import shortest_bond
 from bobop.analysis.molecules import is_isolated, largest_molecule
 from bobop.analysis.properties.defects import slab
-from bobop.bonds import find_bonds
+from bobop.bonds import find_bonds, heights_of, periodic_cell
 from bobop.errors import InputError
+from bobop.learning import electrons
 from bobop.learning.plan import Plan
 
 VACUUM = 6.0  # Å: an empty layer this thick makes a slab, a wire or a molecule
@@ -33,22 +35,19 @@ def filled_axes(atoms: Atoms) -> NDArray[np.bool_]:
     """The directions in which the structure goes on, with no vacuum."""
     if not atoms.pbc.any() or (len(atoms) > 1 and is_isolated(atoms, VACUUM)):
         return np.zeros(3, dtype=bool)
-    cell = atoms.cell.complete().array
+    cell = periodic_cell(atoms)
     places = np.sort(atoms.positions @ np.linalg.inv(cell) % 1, axis=0)
     gaps = np.diff(places, axis=0, append=places[:1] + 1).max(axis=0)
-    return atoms.pbc & (gaps * _heights(cell) < VACUUM)
-
-
-def _heights(cell: NDArray[np.float64]) -> NDArray[np.float64]:
-    return 1 / np.linalg.norm(np.linalg.inv(cell), axis=0)
+    return atoms.pbc & (gaps * heights_of(cell) < VACUUM)
 
 
 def supercell(atoms: Atoms, size: int) -> Atoms:
     """The most nearly cubic one with about `size` atoms."""
-    atoms, filled = bare(atoms), filled_axes(atoms)
+    atoms = compact(electrons.with_electrons(atoms))
+    filled = filled_axes(atoms)
     if not filled.any() or 2 * len(atoms) > 1.4 * size:
         return atoms
-    cell = atoms.cell.complete().array
+    cell = periodic_cell(atoms)
     bases = [np.eye(3)]
     if filled.all():
         bases = [*_CENTRINGS, minkowski_reduce(cell)[1]]
@@ -59,11 +58,13 @@ def supercell(atoms: Atoms, size: int) -> Atoms:
     def merit(matrix: NDArray[np.float64]) -> float:
         count = abs(np.linalg.det(matrix)) * len(atoms)
         lengths = np.linalg.norm(matrix @ cell, axis=1)[filled]
-        squareness = _heights(matrix @ cell)[filled].min() / lengths.max()
+        squareness = heights_of(matrix @ cell)[filled].min() / lengths.max()
         return np.log(squareness) - abs(np.log(count / size)) - (count > 1.4 * size)
 
     best = max(matrices, key=merit).round().astype(int)
-    return bare(make_supercell(atoms, best * np.sign(np.linalg.det(best)).astype(int)))
+    found = make_supercell(atoms, best * np.sign(np.linalg.det(best)).astype(int))
+    found.info = electrons.totals_for(found, atoms)
+    return found
 
 
 class Starts:
@@ -87,26 +88,30 @@ class Starts:
         index, plan = turn % len(self.cells), self._plan
         atoms, chance = self.cells[index].copy(), 1.0 if plain else rng.random()
         kind = "molecule" if not filled_axes(atoms).any() else "cell"
+        origin = f"structure {index + 1}"
         if plan.surfaces and chance < VARIANT_SHARE and filled_axes(atoms).all():
-            atoms, kind = self._slab(self._structures[index], rng), "surface"
+            miller = MILLER_INDICES[rng.integers(len(MILLER_INDICES))]
+            atoms, kind = self._slab(self._structures[index], miller), "surface"
+            origin += " ({}{}{})".format(*miller)
         elif plan.vacancies and VARIANT_SHARE <= chance < 2 * VARIANT_SHARE and kind == "cell":
             del atoms[int(rng.integers(len(atoms)))]
             kind = "vacancy"
         atoms = self._with_swaps(atoms, rng, evenly=plain or rng.random() < 0.5)
-        atoms.info = {"config_type": kind}
+        electrons.share_out(atoms)
+        atoms.info |= {"config_type": kind, "origin": origin}
         return atoms
 
-    def _slab(self, atoms: Atoms, rng: np.random.Generator) -> Atoms:
+    def _slab(self, atoms: Atoms, miller: Sequence[int]) -> Atoms:
         thickness = (self._plan.atoms * atoms.cell.volume / len(atoms)) ** (1 / 3)
-        cut = slab(bare(atoms), MILLER_INDICES[rng.integers(len(MILLER_INDICES))], thickness)
+        cut = slab(atoms, miller, thickness)
         cut.center(SLAB_VACUUM / 2, axis=2)
-        cut.pbc = True
+        cut.pbc, cut.info = True, electrons.totals_for(cut, atoms)
         return supercell(cut, self._plan.atoms)
 
     def _with_swaps(self, atoms: Atoms, rng: np.random.Generator, evenly: bool) -> Atoms:
         if not (sites := np.isin(atoms.numbers, self._swapped)).any():
             return atoms
-        before, count = covalent_radii[atoms.numbers].mean(), sites.sum()
+        before, count = atoms.numbers.copy(), sites.sum()
         if not evenly:
             chosen = rng.choice(self._swapped, count, p=rng.dirichlet([1.0] * len(self._swapped)))
         elif set(self._swapped) <= set(atoms.numbers):
@@ -114,7 +119,10 @@ class Starts:
         else:
             chosen = np.resize(rng.permutation(self._swapped), count)
         atoms.numbers[sites] = rng.permutation(chosen)
-        return scaled(atoms, covalent_radii[atoms.numbers].mean() / before)
+        electrons.follow_swaps(atoms, before, self._structures)
+        growth = covalent_radii[atoms.numbers].mean() / covalent_radii[before].mean()
+        atoms.cell, atoms.positions = growth * atoms.cell.array, growth * atoms.positions
+        return atoms
 
     def first_frames(self, count: int, rng: np.random.Generator) -> list[Atoms]:
         """Shaken and strained, from nearly at rest to hot."""

@@ -152,7 +152,9 @@ def choose(runs: Sequence[Run], count: int, elements: Sequence[str]) -> list[Ato
     picks += [frames[index] for index in select(frames, doubts, count, elements)]
     chosen = [atoms.copy() for atoms in {id(atoms): atoms for atoms in picks}.values()][:count]
     for atoms in chosen:
-        atoms.info = {key: atoms.info[key] for key in ("config_type", "temperature")}
+        atoms.info = {
+            k: value for k, value in atoms.info.items() if k not in ("first_volume", "stuck")
+        }
         if filled_axes(atoms).any():
             atoms.wrap()
     return chosen

@@ -3,14 +3,17 @@
 Each file appears in one step, so whatever a kill leaves is whole. docs/learning.md lists them.
 """
 
+import contextlib
 import itertools
 import json
+import logging
 import shutil
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import ase.io
+import filelock
 from ase import Atoms
 
 from bobop.data.labels import SOURCE
@@ -18,7 +21,9 @@ from bobop.data.writing import write_xyz
 from bobop.errors import InputError
 from bobop.files import replacing
 
-VERSION = 1
+log = logging.getLogger("bobop")
+
+VERSION = 2
 
 
 def read_frames(path: Path) -> list[Atoms]:
@@ -28,25 +33,62 @@ def read_frames(path: Path) -> list[Atoms]:
         raise InputError(f"{path}: is damaged ({error}); restore it, or remove it") from error
 
 
-class Ledger:
-    """A frame's name, such as "03-012", is its round and its place in that."""
+class Ledger(contextlib.ExitStack):
+    """A frame's name, such as "03-012", is its round and its place in that.
+
+    Within a `with` block, no other run can use the folder.
+    """
 
     def __init__(self, output: Path) -> None:
+        super().__init__()
+        self._is_locked = False
         self.folder = output.with_name(output.name + ".learning")
         self._labels, self._state = self.folder / "labels", self.folder / "state.json"
         self._read: dict[str, Atoms] = {}
+
+    def __enter__(self) -> "Ledger":
+        if self.folder.is_dir():
+            self._lock()
+        return self
+
+    def _lock(self) -> None:
+        """The system frees it when this process ends, however that happens."""
+        try:
+            self.enter_context(filelock.FileLock(self.folder / "lock", timeout=0))
+        except filelock.Timeout:
+            raise InputError(
+                f"{self.folder}: is locked by a run that is still going; end that one, or choose "
+                "another name for the output"
+            ) from None
+        except NotImplementedError:
+            log.warning("%s: this file system has no locks; start no second run here", self.folder)
+        self._is_locked = True
 
     @property
     def exists(self) -> bool:
         return self._state.exists()
 
-    def begin(self) -> Path | None:
+    def check_is_free(self, force: bool) -> None:
+        if self.exists and not force:
+            raise InputError(
+                f"{self.folder}: holds an earlier run; pass --resume to go on with it, or --force "
+                "to start again"
+            )
+
+    def begin(self, force: bool) -> Path | None:
         """Returns the place that an earlier run's folder, with its labels, was moved to."""
         moved = None
+        if not self._is_locked:  # another run may have begun since this one looked
+            self.folder.mkdir(exist_ok=True)
+            self._lock()
+            self.check_is_free(force)
         if self.exists or any(self._labels.glob("*.xyz")):
             names = (self.folder.with_name(f"{self.folder.name}.{k}") for k in itertools.count(1))
             moved = self.folder.rename(next(name for name in names if not name.exists()))
-        self._labels.mkdir(parents=True, exist_ok=True)
+            self.close()
+            self.folder.mkdir(exist_ok=True)
+            self._lock()
+        self._labels.mkdir(exist_ok=True)
         return moved
 
     def read_state(self) -> dict[str, Any]:
@@ -84,15 +126,23 @@ class Ledger:
         draft.mkdir()
         for place, atoms in enumerate(frames):
             write_xyz(draft / f"{index:02}-{place:03}.xyz", [atoms])
+        self.keep(f"wanted-{index:02}", frames)  # a user's jobs may move or replace the others
         draft.rename(self.round_folder(index))
+
+    def wanted(self, index: int) -> dict[str, Atoms]:
+        if frames := self.kept(f"wanted-{index:02}"):
+            return {f"{index:02}-{place:03}": atoms for place, atoms in enumerate(frames)}
+        paths = sorted(self.round_folder(index).rglob(f"{index:02}-[0-9][0-9][0-9].xyz"))
+        return {path.stem: read_frames(path)[0] for path in paths}  # as in version 1
 
     def unanswered(self, index: int) -> dict[str, Atoms]:
         answered = {path.stem for path in self._labels.iterdir()}
-        paths = sorted(self.round_folder(index).glob(f"{index:02}-*.xyz"))
-        return {path.stem: read_frames(path)[0] for path in paths if path.stem not in answered}
+        return {name: atoms for name, atoms in self.wanted(index).items() if name not in answered}
 
     def add_label(self, name: str, atoms: Atoms) -> None:
         write_xyz(self._labels / f"{name}.xyz", [atoms])
+        (self._labels / f"{name}.failed").unlink(missing_ok=True)
+        self._read.pop(name, None)
 
     def add_failure(self, name: str, reason: str) -> None:
         with replacing(self._labels / f"{name}.failed") as temporary:

@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 import math
+import re
 import time
 from collections import Counter
 from collections.abc import Mapping
@@ -12,6 +13,7 @@ import numpy as np
 from ase import Atoms
 
 from bobop.calculator import BOBOPCalculator
+from bobop.data.checks.survey import survey
 from bobop.data.options import ReadOptions
 from bobop.errors import InputError
 from bobop.learning import exploration, progress
@@ -56,7 +58,9 @@ class Loop:
         self.structures, self._data = ledger.kept("structures"), ledger.kept("data")
         self.starts = Starts(self.structures, plan)
         self._has_init = ledger.student(0).exists()
+        self._pretrained = load(ledger.student(0)).elements if self._has_init else []
         self.wild: dict[str, str] = state.setdefault("wild", {})
+        self._warned_of: set[str] = set()
 
     @property
     def seconds(self) -> float:
@@ -69,9 +73,50 @@ class Loop:
         self.state |= {"seconds": round(self.seconds, 1), "plan": dataclasses.asdict(self.plan)}
         self.ledger.write_state(self.state)
 
+    def adopt_plan(self) -> None:
+        """Earlier rounds say nothing of a range that they did not explore."""
+        earlier, index = Plan.of(self.state.get("plan", {})), len(self.rounds)
+        is_open = self.ledger.round_folder(index).exists()
+        if index and (wider := self.plan.beyond(earlier)):
+            self.state |= {
+                "earlier_plan": self.explored_plan(earlier),
+                "plan_since": index + is_open,
+            }
+            if reason := self._reason_to_end():
+                raise InputError(
+                    f"--{wider[0]} asks for more than the run has explored, but {reason}; raise "
+                    "--max-time or --max-labels too"
+                )
+        if index and self.plan.scope() != earlier.scope():
+            self.ledger.keep("walkers", [])
+        self.save_state()
+
+    def rounds_of_this_plan(self) -> list[progress.Round]:
+        return self.rounds[self.state.get("plan_since", 0) :]
+
+    def explored_plan(self, plan: Plan | None = None) -> dict[str, Any]:
+        """The plan, with its earlier scope for as long as no round has explored a wider one."""
+        found = dataclasses.asdict(plan or self.plan)
+        if "earlier_plan" in self.state and not self.rounds_of_this_plan():
+            found |= Plan.of(self.state["earlier_plan"]).scope()
+        return found
+
+    def check_labels(self) -> None:
+        """As a fit does."""
+        for warning in survey(frames).warnings if (frames := self.frames()) else ():
+            self._warn_once(warning)
+
+    def _warn_once(self, warning: str) -> None:
+        if (kind := re.sub(r"[\d.]", "", warning)[:20]) not in self._warned_of:
+            self._warned_of.add(kind)
+            log.warning("%s", warning)
+
     def run(self) -> str | None:
         """Returns why it ended, or None if it waits for the user's own calculations."""
+        if self._labeller.teacher.is_manual:
+            self._pick_up()
         log.info("%s", "\n".join([progress.headings(), *map(progress.line, self.rounds)]))
+        self.check_labels()
         while True:
             index = len(self.rounds)
             if not self.ledger.round_folder(index).exists():
@@ -82,13 +127,23 @@ class Loop:
                 return None
             self._close_round(index)
             log.info("%s", progress.line(self.rounds[-1]))
+            if index.bit_count() <= 1:  # soon enough to save dear labels, and then ever less often
+                self.check_labels()
+
+    def _pick_up(self) -> None:
+        index = len(self.rounds)
+        if manual.pick_up(self.ledger, index, self._reading) and index:
+            self.state.pop("finished_rounds", None)
+            found = self._misses(self.ledger.student(index))
+            self._set_aside(screening.wild_labels(self.ledger.labels(), found))
+            self.save_state()
 
     def _labels_left(self) -> float:
         """A failed calculation was paid for too."""
         return self.plan.label_limit - len(self.ledger.labels()) - len(self.ledger.failures())
 
     def _reason_to_end(self) -> str | None:
-        if progress.has_converged(self.rounds):
+        if progress.has_converged(self.rounds_of_this_plan()):
             return CONVERGED
         if self._labels_left() < 1:
             return OUT_OF_LABELS
@@ -106,7 +161,9 @@ class Loop:
             if not frames:
                 raise InputError(f"the student {self.ledger.student(index)} cannot take a step")
             self.ledger.keep("walkers", [run.atoms for run in runs])
+            calm = [run.atoms.info["temperature"] for run in runs if not run.stopped]
             found |= {
+                "hottest_inside": max(calm, default=None),
                 "runs": len(runs),
                 "stopped": sum(run.stopped for run in runs),
                 "grade": max(run.grade for run in runs),
@@ -154,9 +211,7 @@ class Loop:
     def _label(self, index: int) -> bool:
         ledger, teacher = self.ledger, self._labeller.teacher
         if teacher.is_manual:
-            manual.pick_up(ledger, index, self._reading)
-            is_empty = not any(ledger.round_folder(index).iterdir())
-            return is_empty or bool(self._of_round(index, ledger.labels()))
+            return not ledger.wanted(index) or bool(self._of_round(index, ledger.labels()))
         waiting, start = list(ledger.unanswered(index).items()), time.monotonic()
         frames = dict(waiting[: int(np.clip(self._labels_left(), 0, len(waiting)))])
         # With no student yet, even a late label is better than none.
@@ -185,6 +240,10 @@ class Loop:
         found = self._misses(student if student.exists() else None)
         self._set_aside(screening.wild_labels(labels, found))
         new = self._of_round(index, labels)
+        if self._data and index:
+            judge = BOBOPCalculator(student, threads=self.threads, skin=0.0)
+            if warning := screening.other_zero(judge, self._data, list(new.values())):
+                self._warn_once(warning)
         entry = self.state["open_round"] | self._score(new, found if index else {})
         model = self._fit(index)
         # A first student has only now been able to judge the labels.
@@ -241,7 +300,7 @@ class Loop:
 
     def _going_on(self, index: int) -> Start:
         model = load(self.ledger.student(index))
-        return Start(model, initialize=False, extend=True, goes_on=not self._has_init)
+        return Start(model, False, True, goes_on=not self._has_init, pretrained=self._pretrained)
 
     def final_model(self) -> Any:
         """It becomes the student, so that a run which goes on later keeps what this fit gains."""

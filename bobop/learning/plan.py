@@ -63,6 +63,21 @@ class Plan:
         self.swap = _elements(self.swap)
         architecture(self.preset, {})
 
+    def scope(self) -> dict[str, Any]:
+        """The options that say what is explored."""
+        names = "temperature", "pressure", "atoms", "vacancies", "surfaces", "swap"
+        return {name: getattr(self, name) for name in names}
+
+    def beyond(self, other: "Plan") -> list[str]:
+        """The options by which this plan asks for something that the other does not."""
+
+        def is_within(name: str, own: Any, theirs: Any) -> bool:
+            if name in ("temperature", "pressure"):
+                return bool(theirs[0] <= own[0] and own[1] <= theirs[1])
+            return bool(set(own) <= set(theirs) if name == "swap" else own in (False, theirs))
+
+        return [k for k, own in self.scope().items() if not is_within(k, own, getattr(other, k))]
+
     @property
     def label_limit(self) -> float:
         return self.max_labels or (math.inf if self.max_time else DEFAULT_MAX_LABELS)

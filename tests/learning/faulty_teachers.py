@@ -37,6 +37,9 @@ class Counted(EMT):
             os.kill(os.getpid(), signal.SIGSTOP)
         if fault == "dies":
             os.kill(os.getpid(), signal.SIGKILL)
+        if fault == "kills its parent":
+            os.kill(os.getppid(), signal.SIGKILL)
+            time.sleep(120)
         super().calculate(atoms, ["energy", "forces", "stress"], system_changes)
         if fault == "nan":
             self.results["forces"] *= float("nan")
@@ -48,6 +51,10 @@ class Counted(EMT):
 
 def dies_in_the_second_round():
     return Counted(faults={15: "dies"})
+
+
+def loses_its_worker():
+    return Counted(faults={15: "kills its parent"})
 
 
 def misbehaves():

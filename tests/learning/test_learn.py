@@ -13,6 +13,7 @@ from ase.build import bulk, fcc111, molecule
 from ase.calculators.emt import EMT
 from faulty_teachers import Counted, calls
 from helpers import FILES, assert_same_model, emt_frames, errors, python, with_emt_labels
+from small_runs import SMALL, WORDS, record
 
 import bobop
 from bobop import InputError
@@ -21,23 +22,7 @@ from bobop.learning.cells import Starts, filled_axes, supercell
 from bobop.learning.plan import Plan
 
 TEACHERS = Path(__file__).with_name("faulty_teachers.py")
-SMALL = {"atoms": 8, "preset": "fast", "report": False}
-WORDS = "-o", "cu.bobop", "--atoms", 8, "--preset", "fast", "--no-report"
-
-
-@pytest.fixture(autouse=True)
-def here(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("bobop.learning.loop.RUNS", 4)
-    monkeypatch.setattr("bobop.learning.loop.RUN_STEPS", 100)
-    monkeypatch.setattr("bobop.learning.student.ROUND_EPOCHS", (3, 3))
-    monkeypatch.setattr("bobop.learning.student.FINAL_FACTOR", 1)
-    bulk("Cu").write("POSCAR")
-    return tmp_path
-
-
-def record(path="cu.bobop"):
-    return bobop.load(path).provenance["learning"]
+pytestmark = pytest.mark.usefixtures("here")
 
 
 def test_one_cell_becomes_a_model_a_labelled_set_and_a_report(run, monkeypatch):
@@ -126,7 +111,7 @@ def test_a_teacher_that_fails_at_random():
 
 
 def test_a_worker_that_crashes_or_freezes_is_replaced(run, monkeypatch):
-    monkeypatch.setattr("bobop.learning.teaching.labelling.GRACE", 0.5)
+    monkeypatch.setattr("bobop.learning.teaching.process.GRACE", 0.5)
     words = "--teacher", f"{TEACHERS}:misbehaves", "--workers", 2, "--label-timeout", 2
     status, _, messages = run("learn", "POSCAR", *words, "--max-labels", 12, *WORDS)
     assert status == 0 and "worker was lost" in messages and "no answer in time" in messages
@@ -136,7 +121,7 @@ def test_a_worker_that_crashes_or_freezes_is_replaced(run, monkeypatch):
 def test_a_dask_cluster_that_loses_a_worker(run):
     distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
-    words = "--teacher", f"{TEACHERS}:dies_in_the_second_round", "--max-labels", 24, *WORDS
+    words = "--teacher", f"{TEACHERS}:loses_its_worker", "--max-labels", 24, *WORDS
     cluster = distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options)
     with cluster, distributed.Client(cluster) as client:
         first = set(client.run(os.getpid).values())

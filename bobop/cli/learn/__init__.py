@@ -19,7 +19,8 @@ _PLAN = (
     "label_timeout",
     "seed",
 )
-_OTHERS = ("data", "init", "workers", "scheduler", "threads", "resume", "force", "report")
+_OTHERS = ("data", "init", "workers", "scheduler", "threads", "report")
+_FLAGS = ("resume", "force", "same_teacher")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,6 +35,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--resume", action="store_true", help="go on, and label nothing twice")
     parser.add_argument("--force", action="store_true", help="start again; labels are moved aside")
+    parser.add_argument(
+        "--same-teacher", action="store_true", help="resume after a change that alters no label"
+    )
 
     group = parser.add_argument_group("what to cover")
     group.add_argument("--temperature", metavar="LOW:HIGH", help="in K; default: 300:1000")
@@ -57,7 +61,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--preset", metavar="NAME", help="default, fast or accurate")
     group.add_argument("--seed", type=int, metavar="N", help="default: 0")
     group.add_argument("--threads", type=count, metavar="N", help="default: every core")
-    group.add_argument("--no-report", dest="report", action="store_false", help="write no report")
+    group.add_argument(
+        "--report", action=argparse.BooleanOptionalAction, help="default: write the report"
+    )
 
     group = parser.add_argument_group("labelling")
     group.add_argument("--round-size", type=count, metavar="N", help="label N frames in each round")
@@ -79,7 +85,7 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.teacher,
         arguments.output,
         command=shlex.join(["bobop", *arguments.words]),
-        **ReadOptions.among(given),
-        **{name: given[name] for name in _OTHERS},
+        **{name: value for name, value in ReadOptions.among(given).items() if value},
+        **{name: given[name] for name in _OTHERS + _FLAGS},
         **{name: given[name] for name in _PLAN if given[name] is not None},
     )

@@ -1,12 +1,18 @@
 """Sending frames to the teacher: in this process, in local ones, or through any executor."""
 
+import contextlib
+import logging
 import math
-import os
-import pickle
 import time
-from collections.abc import Iterator, Mapping
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    Executor,
+    Future,
+    ThreadPoolExecutor,
+    wait,
+)
 from pathlib import Path
 from typing import Any
 
@@ -14,61 +20,46 @@ from ase import Atoms
 
 from bobop import engine
 from bobop.errors import InputError
-from bobop.learning.teaching import worker
+from bobop.learning.teaching import tasks
+from bobop.learning.teaching.process import GRACE, CannotTravel
 from bobop.learning.teaching.teachers import NAMED, Teacher, reason_of
-from bobop.learning.teaching.worker import Outcome
+from bobop.learning.teaching.worker import Outcome, Worker
+
+log = logging.getLogger("bobop")
 
 PATIENCE, LEAST_TIMEOUT = 20, 20.0  # times the slowest label so far, and seconds
-GRACE = 3.0  # seconds, for a worker to give up by itself before it is killed
 MAX_DEFAULT_WORKERS = 4
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
 
-class _Process:
-    """A pool of one, so that a crash or a kill loses only its own frame."""
-
-    def __init__(self, teacher: Teacher, threads: int | None, shared: bool) -> None:
-        from loky import ProcessPoolExecutor
-
-        limits = dict.fromkeys(_THREAD_LIMITS if threads else (), str(threads))
-        self.pool = ProcessPoolExecutor(
-            1,
-            initializer=worker.end_with,
-            initargs=(os.getpid(),),
-            env=limits | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"},  # a teacher may well keep gigabytes
-        )
-        self.ready = self.task = self.pool.submit(worker.prepare, teacher, shared)
-
-    def label(self, *arguments: Any) -> Future[Any]:
-        self.task = self.pool.submit(worker.label, *arguments)
-        return self.task
-
-    def stop(self) -> None:
-        """A busy one is killed, with any program that it has started."""
-        self.pool.shutdown(wait=True, kill_workers=not self.task.done())
+class NoScheduler(InputError):
+    """Nothing answers at a Dask scheduler's address."""
 
 
-class Labeller(ExitStack):
-    """`timeout` is the user's own. `first_timeout` holds until the teacher's pace is known."""
+class Labeller(contextlib.ExitStack):
+    """A teacher at work.
+
+    Args:
+        teacher: whose calculator it builds.
+        timeout: the user's own.
+        first_timeout: holds until the teacher's pace is known.
+        vet: is shown the calculator's settings before any label is given out.
+    """
 
     def __init__(
         self,
         teacher: Teacher,
-        executor: Executor | None,
-        workers: int | None,
-        scheduler: str | None,
         timeout: float | None,
         first_timeout: float | None,
+        vet: Callable[[dict[str, str]], None],
     ) -> None:
         super().__init__()
-        self.teacher, self._executor, self._scheduler = teacher, executor, scheduler
+        self.teacher, self._vet, self._is_vetted = teacher, vet, False
         self._timeout, self._first_timeout, self._slowest = timeout, first_timeout, 0.0
-        self._processes: list[_Process] = []
-        self.callback(self._stop_processes)
-        # An object stays in this process. A user's file may start its own parallel job.
-        source = teacher.source if isinstance(teacher.source, str) else "emt"
-        default = min(engine.default_threads(), MAX_DEFAULT_WORKERS) if source in NAMED else 1
-        self._workers = workers or (0 if source == "emt" else default)
+        self._executor: Executor | None = None
+        self._worker: Worker | None = None
+        self._at_once = math.inf
+        self._answers: set[bytes] = set()
 
     @property
     def timeout(self) -> float | None:
@@ -76,17 +67,52 @@ class Labeller(ExitStack):
             return self._timeout or self._first_timeout
         return max(PATIENCE * self._slowest, LEAST_TIMEOUT)
 
-    def start(self) -> None:
-        """Fails now if the teacher cannot start."""
-        if self._scheduler is not None:
-            self._executor = self._connect(self._scheduler)
-        if self._executor is not None or self.teacher.is_manual:
-            return
-        if not self._workers:
-            return worker.prepare(self.teacher, shared=False)
-        self._processes += [self._new_process() for _ in range(self._workers)]
-        for process in self._processes:
-            self._await_start(process)
+    def start(self, executor: Executor | None, workers: int | None, scheduler: str | None) -> None:
+        """Fails now if the teacher cannot start here."""
+        if not self.teacher.is_manual:
+            self._show(self._start(executor, workers, scheduler))
+
+    def _show(self, settings: dict[str, str] | None) -> None:
+        if settings and not self._is_vetted:
+            self._vet(settings)
+            self._is_vetted = True
+
+    def _start(
+        self, executor: Executor | None, workers: int | None, scheduler: str | None
+    ) -> dict[str, str] | None:
+        if scheduler is not None:
+            executor = self._connect(scheduler)
+        if executor is None:
+            workers = workers or self._default_workers()
+            return self._start_processes(workers) if workers else self._start_here()
+        self._executor = executor
+        self.callback(self._end_workers)
+        if not isinstance(executor, ThreadPoolExecutor):
+            return None
+        try:
+            return tasks.start(self.teacher, 1, True, {})
+        except CannotTravel as reason:
+            log.warning("%s. It labels one frame at a time", reason)
+            return self._start_here()
+
+    def _default_workers(self) -> int:
+        """An object stays in this process. A user's file may start its own parallel job."""
+        source = self.teacher.source
+        if not isinstance(source, str) or source == "emt":
+            return 0
+        return min(engine.default_threads(), MAX_DEFAULT_WORKERS) if source in NAMED else 1
+
+    def _start_here(self) -> dict[str, str]:
+        self._worker = Worker(self.teacher, shared=False)
+        self.callback(self._worker.finish)
+        return self._worker.settings
+
+    def _start_processes(self, count: int) -> dict[str, str]:
+        self._executor, self._at_once = self.enter_context(ThreadPoolExecutor(count)), count
+        self.callback(self._end_workers)
+        threads = str(max(engine.default_threads() // count, 1))
+        limits = dict.fromkeys(_THREAD_LIMITS if count > 1 else (), threads)
+        return tasks.start(self.teacher, count, count > 1, limits)
 
     def _connect(self, address: str) -> Executor:
         try:
@@ -97,100 +123,90 @@ class Labeller(ExitStack):
         try:
             client = self.enter_context(Client(**place, timeout=15, set_as_default=False))
         except (OSError, ValueError) as error:
-            raise InputError(f"{address}: no Dask scheduler answers: {reason_of(error)}") from error
+            reason = reason_of(error)
+            raise NoScheduler(f"{address}: no Dask scheduler answers: {reason}") from error
         return client.get_executor(pure=False)
 
-    def _stop_processes(self) -> None:
-        for process in self._processes:
-            process.stop()
-
-    def _new_process(self) -> _Process:
-        threads = max(engine.default_threads() // self._workers, 1)
-        return _Process(self.teacher, threads if self._workers > 1 else None, self._workers > 1)
-
-    def _await_start(self, process: _Process) -> None:
-        try:
-            process.ready.result()
-        except (BrokenExecutor, pickle.PicklingError) as error:
-            raise InputError(
-                f"the teacher {self.teacher.name} cannot start in another process "
-                f"({reason_of(error)}); try a function that builds it"
-            ) from error
+    def _end_workers(self) -> None:
+        tasks.end(self.teacher.key)
+        client = getattr(self._executor, "_client", None)
+        if getattr(client, "status", None) == "running":
+            with contextlib.suppress(Exception):  # a lost worker's process ends by itself
+                client.run(tasks.end, self.teacher.key, callback_timeout=10)  # type: ignore[union-attr]
 
     def label(self, frames: Mapping[str, Atoms], deadline: float) -> Iterator[tuple[str, Outcome]]:
         """Each frame's name and outcome, as it arrives. None is begun after the deadline."""
-        if self._executor is not None:
-            outcomes = self._through(self._executor, frames, deadline)
-        else:
-            outcomes = (self._in_processes if self._workers else self._here)(frames, deadline)
-        for name, outcome in outcomes:
+        for name, outcome in (self._here if self._worker else self._through)(frames, deadline):
+            self._show(outcome.settings)
             self._slowest = max(self._slowest, outcome.seconds)
-            yield name, outcome
+            yield name, self._unless_repeated(outcome)
+
+    def _unless_repeated(self, outcome: Outcome) -> Outcome:
+        """Such as when a job dies in silence, and its calculator reads a file of its own choice."""
+        forces = None if outcome.labels is None else outcome.labels.forces
+        if forces is not None and forces.any():
+            if forces.tobytes() in self._answers:
+                return Outcome(None, "it gave the very forces of another frame")
+            self._answers.add(forces.tobytes())
+        return outcome
 
     def _here(self, frames: Mapping[str, Atoms], deadline: float) -> Iterator[tuple[str, Outcome]]:
+        assert self._worker is not None
         for name, atoms in frames.items():
             if time.monotonic() < deadline:
-                yield name, worker.label(self.teacher, atoms, self.timeout, shared=False)
+                yield name, self._worker.label(name, atoms, self.timeout)
 
     def _through(
-        self, executor: Executor, frames: Mapping[str, Atoms], deadline: float
+        self, frames: Mapping[str, Atoms], deadline: float
     ) -> Iterator[tuple[str, Outcome]]:
-        """The executor queues the frames. Each task minds the time, so that none is cut short."""
-        latest, timeout = time.time() + deadline - time.monotonic(), self.timeout
+        """Each task minds the time, so that none is cut short while the executor queues it."""
+        latest, waiting = time.time() + deadline - time.monotonic(), list(frames)
         names: dict[Future[Any], str] = {}
         try:
-            for name, atoms in frames.items():
-                names[
-                    executor.submit(worker.label_before, latest, self.teacher, atoms, timeout)
-                ] = name
-            while names and time.monotonic() < deadline + (timeout or 0) + GRACE:
-                done = wait(names, 0.5, FIRST_COMPLETED).done
-                for future in sorted(done, key=lambda f: (bool(f.exception()), names[f])):
-                    if (outcome := _outcome_of(future)) is not None:
-                        yield names[future], outcome
-                    del names[future]
-                    if isinstance(error := future.exception(), BrokenExecutor):
-                        raise error
-        except BrokenExecutor as error:
-            raise InputError(
-                f"the executor is broken ({reason_of(error)}); resume with another"
-            ) from error
+            while waiting or names:
+                while waiting and len(names) < self._at_once:
+                    name = waiting.pop(0)
+                    names[self._submit(name, frames[name], latest)] = name
+                if time.monotonic() > deadline + (self.timeout or math.inf) + 2 * GRACE:
+                    return
+                wait(names, 0.5, FIRST_COMPLETED)
+                done = [future for future in names if future.done()]
+                for future in sorted(done, key=lambda f: (bool(_error_of(f)), names[f])):
+                    yield from _answer(names.pop(future), future)
         finally:
             for future in names:
                 future.cancel()
 
-    def _in_processes(
-        self, frames: Mapping[str, Atoms], deadline: float
-    ) -> Iterator[tuple[str, Outcome]]:
-        waiting = list(frames)
-        busy: dict[Future[Any], tuple[int, str, float]] = {}
-        while True:
-            for index in set(range(self._workers)) - {entry[0] for entry in busy.values()}:
-                if waiting and time.monotonic() < deadline:
-                    self._await_start(process := self._processes[index])
-                    name, timeout = waiting.pop(0), self.timeout
-                    task = self.teacher, frames[name], timeout, self._workers > 1
-                    due = time.monotonic() + (timeout or math.inf) + GRACE
-                    busy[process.label(*task)] = index, name, due
-            if not busy:
-                return
-            wait(busy, 0.5, FIRST_COMPLETED)
-            for future, (index, name, due) in list(busy.items()):
-                if not future.done() and time.monotonic() < due:
-                    continue
-                del busy[future]
-                overdue = Outcome(None, "no answer in time", timed_out=True)
-                outcome = _outcome_of(future) if future.done() else overdue
-                yield name, outcome
-                if outcome.timed_out or future.exception():
-                    self._processes[index].stop()
-                    self._processes[index] = self._new_process()
+    def _submit(self, name: str, atoms: Atoms, latest: float) -> Future[Any]:
+        assert self._executor is not None
+        try:
+            return self._executor.submit(
+                tasks.label, self.teacher, name, atoms, self.timeout, latest
+            )
+        except Exception as error:  # each executor fails in its own way
+            raise _broken(reason_of(error)) from error
 
 
-def _outcome_of(future: Future[Outcome]) -> Outcome:
-    try:
-        return future.result()
-    except InputError:  # the teacher cannot start, so no other frame would fare better
-        raise
-    except Exception as error:
-        return Outcome(None, f"its worker was lost ({type(error).__name__})")
+def _error_of(future: Future[Any]) -> BaseException | None:
+    return _broken("it cancelled a frame") if future.cancelled() else future.exception()
+
+
+def _answer(name: str, future: Future[Outcome | None]) -> Iterator[tuple[str, Outcome]]:
+    """A frame is blamed only for the death of its own worker, and not for the cluster's."""
+    if (error := _error_of(future)) is None:
+        yield from [(name, outcome)] if (outcome := future.result()) else []
+        return
+    if isinstance(error, InputError | KeyboardInterrupt):  # no other frame would fare better
+        raise error
+    is_frames_own = type(error).__name__ == "KilledWorker"  # Dask has tried it several times
+    if is_frames_own or isinstance(error, BrokenExecutor):
+        yield name, Outcome(None, f"its worker was lost ({type(error).__name__})")
+    if not is_frames_own:
+        raise _broken(reason_of(error)) from error
+
+
+def _broken(reason: str) -> InputError:
+    return InputError(
+        f"the executor is broken, or its cluster is lost ({reason}); the labels so far are kept, "
+        "and --resume goes on"
+    )

@@ -1,4 +1,4 @@
-"""Picking up the outputs of the jobs that a user has run for a round."""
+"""Picking up the outputs of the jobs that a user has run."""
 
 import logging
 from collections.abc import Iterator
@@ -7,59 +7,78 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 
-from bobop.data import formats
-from bobop.data.formats import deepmd
 from bobop.data.labels import Labels
 from bobop.data.options import ReadOptions
 from bobop.data.reading import read_paths
-from bobop.data.text import head_of
 from bobop.errors import InputError
-from bobop.learning.ledger import Ledger, round_of
+from bobop.learning.ledger import Ledger
+from bobop.learning.teaching.matching import TOLERANCE, Shape
+from bobop.learning.teaching.outputs import outputs_in
 
 log = logging.getLogger("bobop")
 
-# A code may write a frame twice, to different digits. These are in eV/atom and eV/Å.
-SAME_ENERGY, SAME_FORCE = 2e-3, 2e-3
+# A code may write a frame twice, to different digits. These are in eV/atom, eV/Å and eV/Å³.
+SAME_ENERGY, SAME_FORCE, SAME_STRESS = 1e-4, 1e-3, 1e-4
 
 
-def pick_up(ledger: Ledger, index: int, options: ReadOptions) -> None:
-    """Takes in what is new in the folder of this round, and of the earlier ones.
-
-    An output need not match a structure, since codes reorder atoms and turn cells.
-    """
-    known = ledger.labels()
-    for earlier in range(index + 1):
-        for atoms in _labelled(ledger.round_folder(earlier), options):
-            if not any(_is_same(atoms, other) for other in known.values()):
-                count = sum(round_of(name) == index for name in known)
-                ledger.add_label(name := f"{index:02}-output{count:03}", atoms)
-                known[name] = atoms
-
-
-def _labelled(folder: Path, options: ReadOptions) -> Iterator[Atoms]:
-    """An output that is unfinished or damaged loses only itself."""
-    for path in sorted(folder.rglob("*")):
-        try:
-            if not (deepmd.is_system(path) if path.is_dir() else _may_hold_labels(path)):
-                continue
-            frames = read_paths(path, options)
-        except (InputError, OSError) as error:
-            log.warning("%s; it is left for a later --resume", error)
+def pick_up(ledger: Ledger, last: int, options: ReadOptions) -> list[str]:
+    """Takes in the outputs of the rounds up to `last`, and names the labels that have changed."""
+    wanted = {k: a for index in range(last + 1) for k, a in ledger.wanted(index).items()}
+    shapes, known = {name: Shape.of(atoms) for name, atoms in wanted.items()}, ledger.labels()
+    # A folder of version 1 names its labels by their order of arrival.
+    stored_as = {_nearest(a, shapes)[1]: name for name, a in known.items() if name not in wanted}
+    paths = [path for index in range(last + 1) for path in outputs_in(ledger.round_folder(index))]
+    answers: dict[str, tuple[Path, Atoms]] = {}
+    for path in sorted(paths, key=_last_written):
+        answers |= {name: (path, atoms) for name, atoms in _answers(path, shapes, options)}
+    changed = []
+    for name, (path, atoms) in answers.items():
+        atoms.info |= wanted[name].info
+        name = stored_as.get(name, name)
+        if name in known and _has_same_labels(atoms, known[name]):
             continue
-        yield from (atoms for atoms in frames if Labels.of(atoms).forces is not None)
+        if name in known:
+            log.warning("%s: it replaces the earlier label of %s", path, name)
+        ledger.add_label(name, atoms)
+        changed.append(name)
+    return changed
 
 
-def _may_hold_labels(path: Path) -> bool:
-    kind = formats.by_content(head := head_of(path))
-    if kind is not None and kind.name == "extended XYZ":
-        return b"forc" in head.lower() or b"energy" in head.lower()
-    return kind is not None and kind.has_labels
+def _last_written(path: Path) -> int:
+    return max(part.stat().st_mtime_ns for part in (path, *path.rglob("*.npy")))
 
 
-def _is_same(one: Atoms, other: Atoms) -> bool:
-    if sorted(one.numbers) != sorted(other.numbers):
-        return False
+def _nearest(atoms: Atoms, shapes: dict[str, Shape]) -> tuple[float, str | None]:
+    own = Shape.of(atoms)
+    gap, name = min(((own.gap(shape), name) for name, shape in shapes.items()), default=(0, None))
+    return gap, name if gap < TOLERANCE else None
+
+
+def _answers(
+    path: Path, shapes: dict[str, Shape], options: ReadOptions
+) -> Iterator[tuple[str, Atoms]]:
+    """An output that is unfinished or damaged loses only itself."""
+    try:
+        frames = [a for a in read_paths(path, options) if Labels.of(a).forces is not None]
+    except (InputError, OSError) as error:
+        log.warning("%s; it is left for a later --resume", error)
+        return
+    matches = [(*_nearest(atoms, shapes), atoms) for atoms in frames]
+    if strays := sum(name is None for _, name, _ in matches):
+        text = "%s: left out %d of its %d frames, as no round asked for such a structure"
+        log.warning(text, path, strays, len(frames))
+    # The nearest comes last, or of equals the latest.
+    yield from ((name, a) for _, name, a in sorted(matches, key=lambda m: -round(m[0], 6)) if name)
+
+
+def _has_same_labels(one: Atoms, other: Atoms) -> bool:
     a, b = Labels.of(one), Labels.of(other)
+    if a.present != b.present:
+        return False
     sizes = [np.sort(np.linalg.norm(np.asarray(each.forces), axis=1)) for each in (a, b)]
-    gap = abs((a.energy or 0.0) - (b.energy or 0.0)) / len(one)
-    return bool(gap < SAME_ENERGY and np.abs(sizes[0] - sizes[1]).max() < SAME_FORCE)
+    stresses = [0 if each.stress is None else np.linalg.eigvalsh(each.stress) for each in (a, b)]
+    return bool(
+        abs((a.energy or 0.0) - (b.energy or 0.0)) < SAME_ENERGY * len(one)
+        and np.abs(sizes[0] - sizes[1]).max() < SAME_FORCE
+        and np.abs(stresses[0] - stresses[1]).max() < SAME_STRESS
+    )

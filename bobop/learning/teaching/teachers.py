@@ -6,6 +6,7 @@ import importlib.metadata
 import importlib.util
 import io
 import sys
+import types
 import uuid
 import warnings
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from bobop.errors import InputError, unknown_name
+from bobop.learning.teaching.calculation.wrappers import is_calculator
 
 MANUAL = "manual"
 
@@ -54,13 +56,14 @@ class Named(NamedTuple):
     method: str
     module: str
     package: str
+    sees_electrons: bool = False
 
 
 NAMED = {
     "sevennet": Named(_sevennet, "SevenNet-0", "sevenn", "sevenn"),
     "chgnet": Named(_chgnet, "CHGNet", "chgnet", "chgnet"),
     "mace": Named(_mace, "MACE-MP-0 (medium)", "mace", "mace-torch"),
-    "xtb": Named(_xtb, "GFN2-xTB", "tblite", "tblite"),
+    "xtb": Named(_xtb, "GFN2-xTB", "tblite", "tblite", True),
     "emt": Named(_emt, "EMT", "ase", "ase"),
 }
 
@@ -71,12 +74,14 @@ class Teacher:
 
     Attributes:
         source: a name, "file.py:function", a calculator, or a function that returns one.
+        code: the file's content when the run started, so that a later edit changes no label.
         key: the same for every copy, so that a worker builds the calculator once.
     """
 
     source: Any
     name: str
     version: str
+    code: bytes = b""
     key: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @classmethod
@@ -86,7 +91,7 @@ class Teacher:
         if (name := source.strip().lower()) == MANUAL:
             return cls(MANUAL, MANUAL, "the user's own calculations")
         if name in NAMED:
-            _, method, module, package = NAMED[name]
+            _, method, module, package, _ = NAMED[name]
             if importlib.util.find_spec(module) is None:
                 raise InputError(f"the teacher {name} needs a package: pip install {package}")
             return cls(name, name, f"{method}, {package} {importlib.metadata.version(package)}")
@@ -96,16 +101,16 @@ class Teacher:
             raise InputError(f"{hint}, or give file.py:function")
         if not Path(file).is_file():
             raise InputError(f"{file}: no such file")
-        digest = hashlib.sha256(Path(file).read_bytes()).hexdigest()[:12]
+        digest = hashlib.sha256(code := Path(file).read_bytes()).hexdigest()[:12]
         name = f"{Path(file).name}:{function}"
-        return cls(f"{Path(file).resolve()}:{function}", name, f"SHA-256 {digest}")
+        return cls(f"{Path(file).resolve()}:{function}", name, f"SHA-256 {digest}", code)
 
     @property
     def is_manual(self) -> bool:
         return isinstance(self.source, str) and self.source == MANUAL
 
     def build(self) -> Any:
-        if _is_calculator(self.source):
+        if is_calculator(self.source):
             return self.source
         try:
             if not isinstance(self.source, str):
@@ -115,10 +120,10 @@ class Teacher:
                 with quiet, warnings.catch_warnings(action="ignore"):
                     calculator = NAMED[self.source].build()
             else:
-                calculator = _from_file(*self.source.rsplit(":", 1))
+                calculator = _from_file(self.code, *self.source.rsplit(":", 1))
         except (Exception, SystemExit) as error:  # the user's code, or another package's
             raise InputError(f"the teacher {self.name} cannot start: {reason_of(error)}") from error
-        if not _is_calculator(calculator):
+        if not is_calculator(calculator):
             kind = type(calculator).__name__
             raise InputError(f"the teacher {self.name} gives a {kind}, not an ASE calculator")
         return calculator
@@ -128,12 +133,8 @@ def reason_of(error: BaseException) -> str:
     return " ".join(f"{type(error).__name__}: {error}".split())[:300].removesuffix(":")
 
 
-def _is_calculator(value: Any) -> bool:
-    return hasattr(value, "get_forces") and not isinstance(value, type)
-
-
 def _of_object(source: Any) -> Teacher:
-    if not (_is_calculator(source) or callable(source)):
+    if not (is_calculator(source) or callable(source)):
         raise InputError(f"a teacher is a name or an ASE calculator; got {source!r}")
     home = source if hasattr(source, "__qualname__") else type(source)
     package = home.__module__.partition(".")[0]
@@ -141,14 +142,14 @@ def _of_object(source: Any) -> Teacher:
     return Teacher(source, home.__qualname__, f"{package} {version}" if version else "unknown")
 
 
-def _from_file(file: str, function: str) -> Any:
+def _from_file(code: bytes, file: str, function: str) -> Any:
     name = "_bobop_teacher_" + hashlib.sha256(file.encode()).hexdigest()[:12]
-    spec: Any = importlib.util.spec_from_file_location(name, file)
-    sys.modules[name] = module = importlib.util.module_from_spec(spec)
+    sys.modules[name] = module = types.ModuleType(name)
+    module.__file__ = file
     if (folder := str(Path(file).parent)) not in sys.path:  # as for a script
         sys.path.append(folder)
-    spec.loader.exec_module(module)
+    exec(compile(code, file, "exec"), vars(module))
     if not hasattr(module, function):
         raise NameError(f"it defines no {function!r}")
     found = getattr(module, function)
-    return found if _is_calculator(found) else found()
+    return found if is_calculator(found) else found()

@@ -1,129 +1,141 @@
-"""Labelling one frame, in whichever process or thread an executor gives it to."""
+"""Labelling frames one at a time, in this process."""
 
 import contextlib
-import copy
-import os
+import shutil
 import signal
-import socket
 import threading
 import time
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 from ase import Atoms
-from ase.calculators.calculator import FileIOCalculator, PropertyNotImplementedError
-from ase.calculators.genericfileio import GenericFileIOCalculator
 
 from bobop.data.labels import Labels
+from bobop.learning.teaching.calculation import asking
+from bobop.learning.teaching.calculation.folders import UsesCurrentFolder, fresh_folders
+from bobop.learning.teaching.calculation.programs import Programs
+from bobop.learning.teaching.calculation.wrappers import parts_of, settings_of
 from bobop.learning.teaching.teachers import Teacher, reason_of
 
-BOX_MARGIN = 15.0  # Å between the images of a molecule, for a teacher that needs a cell
-
-_own = threading.local()
+SECOND_ALARM = 1.0  # seconds after the first
 
 
 class Outcome(NamedTuple):
-    """The labels, or else why there are none."""
+    """The labels, or else why there are none. `settings` are those of the calculator."""
 
     labels: Labels | None
     failure: str = ""
     seconds: float = 0.0
     timed_out: bool = False
+    settings: dict[str, str] | None = None
 
 
 class _OutOfTime(BaseException):
     """A calculator's own `except Exception` must not swallow it."""
 
 
-def prepare(teacher: Teacher, shared: bool = True) -> None:
-    """Builds this thread's calculator. If `shared`, other workers run beside this one."""
-    if getattr(_own, "key", None) == teacher.key:
-        return
-    calculator = teacher.build()
-    if shared and calculator is teacher.source and not _in_main_thread():
-        calculator = copy.deepcopy(calculator)
-    if shared and isinstance(calculator, FileIOCalculator | GenericFileIOCalculator):
-        name = f"worker-{socket.gethostname()}-{threading.get_native_id()}"
-        calculator.directory = Path(calculator.directory) / name
-    _own.key, _own.calculator = teacher.key, calculator
+class Worker:
+    """It keeps the folders of failed calculations, and of its first and its latest good one.
 
+    A program that stays running from frame to frame may still need the first. If `shared`, other
+    workers run beside this one.
+    """
 
-def label(teacher: Teacher, atoms: Atoms, timeout: float | None, shared: bool = True) -> Outcome:
-    prepare(teacher, shared)
-    calculator, start = _own.calculator, time.monotonic()
-    try:
-        labels = _within(timeout, lambda: _ask(calculator, atoms, teacher.name == "chgnet"))
-    except _OutOfTime:
-        _own.key = None  # it may still be at work, or be left half way
-        _forget(calculator)
-        reason = f"no answer within {timeout:.3g} s (see --label-timeout)"
-        return Outcome(None, reason, timed_out=True)
-    except (Exception, SystemExit) as error:  # each code fails in its own way
-        _forget(calculator)
-        return Outcome(None, reason_of(error))
-    return Outcome(labels, seconds=time.monotonic() - start)
+    def __init__(self, teacher: Teacher, shared: bool) -> None:
+        self._teacher, self._shared, self._programs = teacher, shared, Programs()
+        self._calculator: Any = None
+        self._enters_folder = False
+        self._latest: list[Path] | None = None
+        self.settings = settings_of(self._built())
 
+    def _built(self) -> Any:
+        if self._calculator is None:
+            with self._programs.marking():
+                self._calculator = self._teacher.build()
+        return self._calculator
 
-def label_before(latest: float, *arguments: Any) -> Outcome | None:
-    """None if the frame's turn comes after that time.time()."""
-    return label(*arguments) if time.time() < latest else None
-
-
-def _forget(calculator: Any) -> None:
-    """Or it would take the failed frame's set-up as done."""
-    with contextlib.suppress(AttributeError):
-        calculator.atoms, calculator.results = None, {}
-
-
-def _ask(calculator: Any, frame: Atoms, needs_cell: bool) -> Labels:
-    atoms = Atoms(frame.numbers, frame.positions, cell=frame.cell, pbc=frame.pbc)
-    if needs_cell and not atoms.pbc.all():
-        atoms.center(BOX_MARGIN / 2, axis=tuple(np.flatnonzero(~atoms.pbc)))
-    atoms.calc = calculator
-    with warnings.catch_warnings(action="ignore"):
-        forces, stress = np.array(atoms.get_forces(), dtype=float), None
-        energy = atoms.get_potential_energy()
-        # With smearing, the forces are the slopes of the free energy.
-        energy = getattr(calculator, "results", {}).get("free_energy", energy)
+    def label(self, name: str, atoms: Atoms, timeout: float | None) -> Outcome:
+        calculator, start = self._built(), time.monotonic()
         try:
-            stress = np.array(atoms.get_stress(voigt=False), float) if frame.pbc.all() else None
-        except (PropertyNotImplementedError, NotImplementedError):
-            stress = None
-    if getattr(calculator, "converged", True) is False:
-        raise RuntimeError("it did not converge")
-    labels = Labels(float(energy), forces, stress)
-    labels.check(atoms)
-    return labels
+            with self._programs.marking():
+                labels, folders = _within(
+                    timeout, lambda: self._ask(calculator, name, atoms), self._programs.end
+                )
+        except UsesCurrentFolder:
+            self._enters_folder = True
+            self.finish()
+            return self.label(name, atoms, timeout)
+        except _OutOfTime:
+            self.stop()
+            reason = f"no answer within {timeout:.3g} s (see --label-timeout)"
+            return Outcome(None, reason, timed_out=True)
+        except (Exception, SystemExit) as error:  # each code fails in its own way
+            self.finish()
+            return Outcome(None, reason_of(error))
+        except BaseException:
+            self.stop()
+            raise
+        if folders := [folder for folder in folders if folder.exists()]:
+            self.finish()  # it may count on files that the next folder lacks
+            for folder in self._latest or ():
+                shutil.rmtree(folder, ignore_errors=True)
+            self._latest = [] if self._latest is None else folders
+        return Outcome(labels, seconds=time.monotonic() - start, settings=self.settings)
+
+    def _ask(self, calculator: Any, name: str, atoms: Atoms) -> tuple[Labels, list[Path]]:
+        parts = parts_of(calculator)
+        with fresh_folders(name, parts, self._enters_folder, self._shared) as folders:
+            return asking.ask(calculator, atoms, self._teacher.name == "chgnet", folders), folders
+
+    def finish(self) -> None:
+        """The next frame gets a new calculator. A user's own object stays, with its programs."""
+        if self._calculator is self._teacher.source:
+            asking.forget(self._calculator)
+        else:
+            self.stop()
+
+    def stop(self) -> None:
+        """Ends all that the calculator has started."""
+        self._programs.end()
+        asking.forget(self._calculator)
+        if self._calculator is not self._teacher.source:
+            for part in parts_of(self._calculator):
+                with contextlib.suppress(Exception):  # its program has gone
+                    part.close()
+        self._calculator = None
 
 
-def _in_main_thread() -> bool:
+def in_main_thread() -> bool:
     return threading.current_thread() is threading.main_thread()
 
 
-def _within(timeout: float | None, work: Callable[[], Labels]) -> Labels:
+def _within(timeout: float | None, work: Callable[[], Any], give_up: Callable[[], None]) -> Any:
     if timeout is None:
         return work()
-    if not (_in_main_thread() and hasattr(signal, "setitimer")):
+    if not (in_main_thread() and hasattr(signal, "setitimer")):
         return _in_a_thread(timeout, work)
 
     def ring(*_: Any) -> None:
+        give_up()  # while its programs still have their parents
         raise _OutOfTime
 
+    # Python cannot act on the alarm while compiled code, such as os.system, waits for a program.
+    (second := threading.Timer(timeout + SECOND_ALARM, give_up)).start()
     before = signal.signal(signal.SIGALRM, ring)
     earlier, start = signal.setitimer(signal.ITIMER_REAL, timeout)[0], time.monotonic()
     try:
         return work()
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
+        second.cancel()
+        second.join()  # or it might end the next frame's programs
         signal.signal(signal.SIGALRM, before or signal.SIG_DFL)
         if earlier:  # the caller's own alarm
             signal.setitimer(signal.ITIMER_REAL, max(earlier + start - time.monotonic(), 1e-3))
 
 
-def _in_a_thread(timeout: float, work: Callable[[], Labels]) -> Labels:
+def _in_a_thread(timeout: float, work: Callable[[], Any]) -> Any:
     """A thread cannot be stopped, so one that hangs is left behind."""
     ends: list[Any] = []
 
@@ -138,15 +150,3 @@ def _in_a_thread(timeout: float, work: Callable[[], Labels]) -> Labels:
     if not ends or isinstance(ends[0], BaseException):
         raise ends[0] if ends else _OutOfTime
     return ends[0]
-
-
-def end_with(parent: int) -> None:
-    """Ends this process once its parent has been killed. Ctrl-C is the parent's to act on."""
-    signal.signal(signal.SIGINT, lambda *_: None)
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
