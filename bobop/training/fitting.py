@@ -40,7 +40,7 @@ def carry_out(request: Request) -> list[BOBOP]:
             models = [run_fit(task, settings, request.start, outputs, resumed, request.started)]
         if team.leads:
             seconds = time.monotonic() - request.started
-            review(models, task.split, settings.threads, seconds, request.progress)
+            review(models, task.split, settings.threads, seconds, request)
             if outputs is not None:
                 log.info("saved %s", outputs.model)
         return models

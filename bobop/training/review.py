@@ -13,6 +13,7 @@ from bobop.model import BOBOP
 from bobop.storage.provenance import ENOUGH_FRAMES, too_few
 from bobop.training.data.sample import sample_indices
 from bobop.training.data.split import Split
+from bobop.training.request import Request
 
 log = logging.getLogger("bobop")
 
@@ -22,9 +23,9 @@ VERDICT_SHARE, VERDICT_SECONDS = 0.012, (0.5, 20.0)  # of the fit's time, within
 
 
 def review(
-    models: Sequence[BOBOP], split: Split, threads: int | None, seconds: float, progress: bool
+    models: Sequence[BOBOP], split: Split, threads: int | None, seconds: float, request: Request
 ) -> None:
-    """`seconds` is how long the fit took."""
+    """`seconds` is how long the fit took. Validation frames that the user gave are always shown."""
     with warnings.catch_warnings(action="ignore"):  # the fit has said why it runs on torch
         calculator = BOBOPCalculator(list(models), threads=threads, skin=0.0)
     atoms, compared = TABLE_ATOMS if log.isEnabledFor(logging.INFO) else CHECKED_ATOMS, []
@@ -32,15 +33,15 @@ def review(
         if frames:
             sample = [frames[index] for index in sample_indices(frames, atoms)]
             compared += (comparisons := compare(calculator, sample))
-            if title == "training" or len(frames) >= ENOUGH_FRAMES:
+            if title == "training" or len(frames) >= ENOUGH_FRAMES or request.valid:
                 title += " sample" * (len(sample) < len(frames))
                 log.info("\n%s", group_table(title, comparisons))
     if len(split.valid) < ENOUGH_FRAMES:
-        text = "\nThere is no validation error: %s. New frames will have larger errors than these."
+        text = "\nThe error on new frames is not known, and may be far larger: %s."
         log.info(text, too_few(len(split.valid)))
     for fault in label_faults(compared):
         log.warning("%s", fault)
-    if progress or log.isEnabledFor(logging.INFO):
+    if request.progress or log.isEnabledFor(logging.INFO):
         with warnings.catch_warnings(action="ignore"):
             calculator = BOBOPCalculator(list(models), threads=1, skin=0.6)
         seconds = sorted([VERDICT_SHARE * seconds, *VERDICT_SECONDS])[1]
