@@ -16,7 +16,7 @@ from bobop.model import BOBOP, load
 from bobop.storage import write_committee
 from bobop.support.terminal import headed_lines
 from bobop.training.data.split import Split, split_frames
-from bobop.training.optimiser.team import Team, joined_team
+from bobop.training.optimiser.process_group import ProcessGroup, joined_group
 from bobop.training.outputs.files import Outputs
 from bobop.training.request import Request
 from bobop.training.review import review
@@ -29,16 +29,16 @@ log = logging.getLogger("bobop")
 def carry_out(request: Request) -> list[BOBOP]:
     settings = Settings.of(request.options)
     outputs = None if request.output is None else Outputs(request.output)
-    with joined_team(settings.device) as team:
+    with joined_group(settings.device) as processes:
         if settings.committee > 1:
-            task, models = _fit_committee(request, settings, outputs, team)
+            task, models = _fit_committee(request, settings, outputs, processes)
         else:
             resumed = outputs.check(request.resume, request.force) if outputs else None
             if resumed is not None:
                 settings = Settings.resumed(resumed.settings, request.options)
-            task = _task(request, settings, team, resumed.record["data"] if resumed else None)
+            task = _task(request, settings, processes, resumed.record["data"] if resumed else None)
             models = [run_fit(task, settings, request.start, outputs, resumed, request.started)]
-        if team.leads:
+        if processes.leads:
             seconds = time.monotonic() - request.started
             review(models, task.split, settings.threads, seconds, request)
             if outputs is not None:
@@ -46,17 +46,21 @@ def carry_out(request: Request) -> list[BOBOP]:
         return models
 
 
-def _task(request: Request, settings: Settings, team: Team, begun_with: str | None) -> Task:
+def _task(
+    request: Request, settings: Settings, processes: ProcessGroup, begun_with: str | None
+) -> Task:
     """`begun_with` is the key of the split that a resumed fit has."""
     found = survey(request.frames, request.valid or ())
-    if team.leads:
+    if processes.leads:
         log.info("%s", headed_lines(describe(found)))
         for warning in found.warnings:
             log.warning("%s", warning)
     split = split_for(request.frames, request.valid, settings)
     if begun_with is not None and begun_with != split.key():
         split = split_for(request.frames, request.valid, settings, pooled=False)
-    return Task(request, found, split, {"data": split.key(), "labels": split.labels_key()}, team)
+    return Task(
+        request, found, split, {"data": split.key(), "labels": split.labels_key()}, processes
+    )
 
 
 def split_for(
@@ -68,7 +72,7 @@ def split_for(
 
 
 def _fit_committee(
-    request: Request, settings: Settings, outputs: Outputs | None, team: Team
+    request: Request, settings: Settings, outputs: Outputs | None, processes: ProcessGroup
 ) -> tuple[Task, list[BOBOP]]:
     """Members are fitted in turn, each as a model of its own, so that any can be resumed."""
     count = settings.committee
@@ -79,7 +83,7 @@ def _fit_committee(
         if place is not None and not request.resume:
             place.check(resume=False, force=request.force)
     begun = _earlier_fit(places[0]) if request.resume and places[0] else None
-    task = _task(request, settings, team, begun.provenance["fit"]["data"] if begun else None)
+    task = _task(request, settings, processes, begun.provenance["fit"]["data"] if begun else None)
     models: list[BOBOP] = []
     started, resuming = request.started, request.resume
     for index, place in enumerate(places):
@@ -87,7 +91,7 @@ def _fit_committee(
         if resuming and place is not None and (model := _finished(place, own, task)):
             models.append(model)
             continue
-        if team.leads:
+        if processes.leads:
             log.info("\nmember %d of %d, with seed %d", index + 1, count, own.seed)
         resumed = place.check(resuming, request.force) if place else None
         if resumed is not None:
@@ -95,9 +99,9 @@ def _fit_committee(
         start = dataclasses.replace(request.start, model=copy.deepcopy(request.start.model))
         models.append(run_fit(task, own, start, place, resumed, started))
         started, resuming = time.monotonic(), False  # later files are from some other run
-    if outputs is not None and team.leads:
+    if outputs is not None and processes.leads:
         write_committee(outputs.model, [model._to_saved_file() for model in models])
-    team.wait()
+    processes.wait()
     return task, models
 
 

@@ -20,7 +20,7 @@ from bobop.support.threads import torch_threads
 from bobop.training.data.coverage import coverage
 from bobop.training.data.split import Split
 from bobop.training.optimiser.loop import Loop
-from bobop.training.optimiser.team import Team
+from bobop.training.optimiser.process_group import ProcessGroup
 from bobop.training.outputs.checkpoint import Checkpoint
 from bobop.training.outputs.files import Outputs
 from bobop.training.outputs.monitor import Monitor, plot_learning_curve, write_log
@@ -45,7 +45,7 @@ class Task:
     survey: Survey
     split: Split
     keys: dict[str, str]  # digests of the "data" and of their "labels"
-    team: Team
+    processes: ProcessGroup
 
     def check_resumes(self, record: Mapping[str, Any]) -> None:
         """`record` is that of a checkpoint, or of a finished fit. Old ones lack the labels'."""
@@ -74,7 +74,7 @@ def run_fit(
     # The tensors here are small: on a busy machine, more threads would only wait for each other.
     with torch.random.fork_rng(devices=[]), torch_threads(1):
         torch.manual_seed(settings.seed)
-        loop = prepare(task.split, start, settings, task.team, cache, resumed)
+        loop = prepare(task.split, start, settings, task.processes, cache, resumed)
     model = loop.objective.model
     if outputs is not None:
         model._to_file()  # a block that cannot be saved should fail now
@@ -88,12 +88,12 @@ def run_fit(
         loop.finish()
     loop.objective.release()
     model.provenance["fit"] |= loop.guards.record() | {"result": loop.history[-1]}
-    if outputs is not None and task.team.leads:
+    if outputs is not None and task.processes.leads:
         model.save(outputs.model)
         outputs.checkpoint.unlink(missing_ok=True)
         write_log(outputs.beside(".log.jsonl"), loop.history)
         plot_learning_curve(outputs.beside(".png"), loop.history)
-    task.team.wait()
+    task.processes.wait()
     return model
 
 
@@ -117,22 +117,26 @@ def _record_origin(task: Task, settings: Settings, loop: Loop, fresh: bool) -> N
 
 
 def _train(task: Task, loop: Loop, outputs: Outputs | None, overhead: float) -> None:
-    max_seconds, budget, team = loop.settings.max_time, loop.budget, task.team
+    max_seconds, budget, processes = loop.settings.max_time, loop.budget, task.processes
     if max_seconds is not None:
-        max_seconds = max(TRAINING_SHARE * max_seconds - team.largest(overhead)[0], max_seconds / 2)
-    monitor = Monitor(task.request.progress and team.leads, len(task.split.valid) >= ENOUGH_FRAMES)
+        max_seconds = max(
+            TRAINING_SHARE * max_seconds - processes.largest(overhead)[0], max_seconds / 2
+        )
+    monitor = Monitor(
+        task.request.progress and processes.leads, len(task.split.valid) >= ENOUGH_FRAMES
+    )
     saved = budget.seconds
     try:
         with caught_signals(enabled=outputs is not None) as caught:
             for _ in loop.steps(max_seconds, monitor):
                 if outputs is None:
                     continue
-                (signal_number,) = team.largest(max(caught, default=0))
-                if team.leads and (signal_number or budget.seconds > saved + SAVE_SECONDS):
+                (signal_number,) = processes.largest(max(caught, default=0))
+                if processes.leads and (signal_number or budget.seconds > saved + SAVE_SECONDS):
                     _save_unfinished(loop, outputs, task.keys)
                     saved = budget.seconds
                 if signal_number:
-                    team.wait()
+                    processes.wait()
                     message = f"the best model so far is in {outputs.model}; --resume goes on"
                     raise Interrupted(message, int(signal_number))
     finally:
@@ -152,8 +156,8 @@ def _save_unfinished(loop: Loop, outputs: Outputs, keys: dict[str, str]) -> None
 
 
 def _announce(loop: Loop, split: Split) -> None:
-    model, team = loop.objective.model, loop.team
-    if not team.leads:
+    model, processes = loop.objective.model, loop.processes
+    if not processes.leads:
         return
     method = f"{loop.settings.optimizer} on the {loop.objective.backend} back end"
     sizes = f"{len(split.train)} frames to train on, {len(split.valid)} to validate"
@@ -164,7 +168,7 @@ def _announce(loop: Loop, split: Split) -> None:
         *describe_hooks(model),
         ("lone atoms", _lone_atoms(model, split)),
         ("split", sizes),
-        ("fit", method + f", in {team.size} processes" * (team.size > 1)),
+        ("fit", method + f", in {processes.size} processes" * (processes.size > 1)),
     ]
     log.info("%s", headed_lines(rows))
     if not split.valid:

@@ -31,8 +31,8 @@ from bobop.training.guards.guards import Guards
 from bobop.training.optimiser.loop import Loop
 from bobop.training.optimiser.objective import EngineObjective, Objective
 from bobop.training.optimiser.offsets import needed_beside, solve_offsets
+from bobop.training.optimiser.process_group import ProcessGroup
 from bobop.training.optimiser.recipes import PaperRecipe, Recipe, SoapRecipe
-from bobop.training.optimiser.team import Team
 from bobop.training.optimiser.tether import MAX_OFFSETS, Tether
 from bobop.training.outputs.checkpoint import Checkpoint
 from bobop.training.settings import Settings
@@ -54,7 +54,7 @@ def prepare(
     split: Split,
     origin: Start,
     settings: Settings,
-    team: Team,
+    processes: ProcessGroup,
     cache: Path | None = None,
     resumed: Checkpoint | None = None,
 ) -> Loop:
@@ -93,10 +93,10 @@ def prepare(
     elif new:
         free = needed_beside(new, free, _element_counts(split.train, model.elements))
     offset_scale = data.force_scale * float(lengths.min()) / 2
-    objective = _objective(model, free, offset_scale, team, settings)
-    team.follow_leader(objective.values)
+    objective = _objective(model, free, offset_scale, processes, settings)
+    processes.follow_leader(objective.values)
     objective.sync()
-    solve_offsets(objective, train.batches(team.share(indices), BATCH_BONDS), new)
+    solve_offsets(objective, train.batches(processes.share(indices), BATCH_BONDS), new)
     rate = settings.learning_rate
     if rate is None:
         rate = LEARNING_RATES[settings.optimizer] * (1 if origin.initialize else REFIT_RATE_SHARE)
@@ -114,7 +114,7 @@ def prepare(
     guards = Guards.of(objective, split, train, settings, fresh)
     widening = 1.0
     if settings.batch_bonds is None:
-        bonds = _batch_bonds(train, team)
+        bonds = _batch_bonds(train, processes)
         widening = _widening(objective, settings, train.bonds.sum() / bonds)
         settings = dataclasses.replace(settings, batch_bonds=round(widening * bonds))
     loop = Loop(objective, recipe, train, valid, settings, guards, widening)
@@ -133,9 +133,9 @@ def _start_blocks(model: BOBOP, data: FitData, initialize: bool) -> dict[Tensor,
     return {parameter: layout for ask in asked for parameter, layout in ask(data).items()}
 
 
-def _batch_bonds(train: Examples, team: Team) -> int:
+def _batch_bonds(train: Examples, processes: ProcessGroup) -> int:
     fewest, most = BATCH_FRAMES
-    frames = np.maximum([fewest, np.clip(len(train) // MIN_BATCHES, fewest, most)], team.size)
+    frames = np.maximum([fewest, np.clip(len(train) // MIN_BATCHES, fewest, most)], processes.size)
     return int(np.clip(BATCH_BONDS, *frames * (train.bonds.mean() + 1)))
 
 
@@ -149,7 +149,7 @@ def _widening(objective: Objective, settings: Settings, batches: float) -> float
 
     It serves a limit in time alone: a number of epochs would just get fewer steps.
     """
-    if not _is_timed(settings) or objective.team.size > 1:
+    if not _is_timed(settings) or objective.processes.size > 1:
         return 1.0
     factor = min(1 + math.log2(objective.threads), MAX_WIDENING, batches / MIN_BATCHES)
     return max(float(factor), 1.0)
@@ -225,7 +225,7 @@ def _element_counts(frames: Sequence[Atoms], elements: Sequence[str]) -> Array:
 
 
 def _objective(
-    model: BOBOP, free: list[int], offset_scale: float, team: Team, settings: Settings
+    model: BOBOP, free: list[int], offset_scale: float, processes: ProcessGroup, settings: Settings
 ) -> Objective:
     on_cpu = torch.device(settings.device).type == "cpu"
     if settings.backend == "engine" and not on_cpu:
@@ -234,9 +234,9 @@ def _objective(
         threads = settings.threads or engine.default_threads()
         repeatable = not _is_timed(settings)
         try:
-            return EngineObjective(model, free, offset_scale, team, threads, repeatable)
+            return EngineObjective(model, free, offset_scale, processes, threads, repeatable)
         except engine.EngineUnavailable as reason:
             if settings.backend == "engine":
                 raise
             log.warning("%s; fitting on torch, which is slower", reason)
-    return Objective(model, free, offset_scale, team)
+    return Objective(model, free, offset_scale, processes)

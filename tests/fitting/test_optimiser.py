@@ -16,8 +16,8 @@ from bobop.training import setup
 from bobop.training.data.examples import Batch, Examples
 from bobop.training.optimiser.deflation import Deflation
 from bobop.training.optimiser.objective import EngineObjective, Objective
+from bobop.training.optimiser.process_group import ProcessGroup
 from bobop.training.optimiser.soap import SoapBlock
-from bobop.training.optimiser.team import Team
 from bobop.training.optimiser.tether import Tether
 from bobop.training.settings import Settings
 
@@ -63,7 +63,7 @@ def test_deflation_softens_a_stiff_direction_and_leaves_the_others():
 def tethered(frames, objective=EngineObjective):
     model = random_model(["Cu", "Au"], **TINY)
     train = Examples(Batch.of_frame(a, model.elements, 4.0, Settings()) for a in frames)
-    objective = objective(model, [0], 0.3, Team(), *[1] * (objective is EngineObjective))
+    objective = objective(model, [0], 0.3, ProcessGroup(), *[1] * (objective is EngineObjective))
     return objective, train, Tether(objective, train, lambda rows: 1e6 * rows, seed=0)
 
 

@@ -33,8 +33,8 @@ from bobop.training.data.split import split_frames
 from bobop.training.optimiser.budget import Budget
 from bobop.training.optimiser.loss import Emphasis
 from bobop.training.optimiser.objective import EngineObjective, Objective
+from bobop.training.optimiser.process_group import ProcessGroup
 from bobop.training.optimiser.runaway import loss_rise
-from bobop.training.optimiser.team import Team
 from bobop.training.outputs.checkpoint import Checkpoint
 from bobop.training.outputs.monitor import Monitor
 from bobop.training.settings import Settings, seconds
@@ -42,7 +42,7 @@ from bobop.training.start.shape import bond_lengths, default_changes
 
 
 def loss_of(model, batch):
-    return Objective(model, [], 1.0, Team()).score([batch]).loss()
+    return Objective(model, [], 1.0, ProcessGroup()).score([batch]).loss()
 
 
 def relabelled(atoms, **labels):
@@ -117,7 +117,9 @@ def test_a_shear_error_counts_as_a_square_while_small_and_hardly_at_all_when_gro
     def loss_and_gradient(virial_error, place=(0, 0, 0, 1, 1, 1)):
         frame = relabelled(atoms, stress=stress + np.multiply(place, virial_error / volume))
         batch = Batch.of_frame(frame, model.elements, 4.0, Settings(stress_weight=1))
-        return EngineObjective(model, [], 0.3, Team(), 1).loss_and_gradient(batch, Emphasis())
+        return EngineObjective(model, [], 0.3, ProcessGroup(), 1).loss_and_gradient(
+            batch, Emphasis()
+        )
 
     assert loss_and_gradient(1e-3)[0] == pytest.approx(6 / 9 * 1e-6, rel=1e-2)
     assert loss_and_gradient(0.2, (1, 1, 1, 0, 0, 0))[0] == pytest.approx(3 / 9 * 0.04, rel=1e-2)

@@ -30,7 +30,7 @@ from bobop.storage.summary import parameter_count
 from bobop.training.data.examples import Batch
 from bobop.training.optimiser.loss import Emphasis
 from bobop.training.optimiser.objective import EngineObjective, Objective
-from bobop.training.optimiser.team import Team
+from bobop.training.optimiser.process_group import ProcessGroup
 from bobop.training.settings import Settings
 from bobop.training.start.extension import with_elements
 from bobop.training.start.pruning import with_channels, with_only
@@ -99,9 +99,9 @@ def test_the_engines_gradient_agrees_with_autograd(name):
     model = MODELS[name]()
     frames = [Batch.of_frame(a, model.elements, model.cutoff, Settings()) for a in mixtures(9)]
     batch, factors = Batch.join(frames), Emphasis(0.7, 0.5, 30)
-    on_torch = Objective(copy.deepcopy(model), [1], 0.3, Team())
+    on_torch = Objective(copy.deepcopy(model), [1], 0.3, ProcessGroup())
     expected = on_torch.loss_and_gradient(batch, factors)[1]
-    found = EngineObjective(model, [1], 0.3, Team(), 2).loss_and_gradient(batch, factors)[1]
+    found = EngineObjective(model, [1], 0.3, ProcessGroup(), 2).loss_and_gradient(batch, factors)[1]
     tolerance = 1e-4 if name == "tables" else 1e-10
     torch.testing.assert_close(found, expected, rtol=0, atol=tolerance * expected.abs().max())
 

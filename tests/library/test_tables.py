@@ -24,7 +24,7 @@ from bobop.storage import read_members
 from bobop.training.data.examples import Batch
 from bobop.training.optimiser.loss import Emphasis
 from bobop.training.optimiser.objective import EngineObjective, Objective
-from bobop.training.optimiser.team import Team
+from bobop.training.optimiser.process_group import ProcessGroup
 from bobop.training.settings import Settings
 
 variants = pytest.mark.parametrize("name", VARIANTS)
@@ -52,7 +52,9 @@ def test_the_gradient_reaches_the_blocks_own_parameters(name):
     model = variant(name)
     frames = [Batch.of_frame(a, model.elements, model.cutoff, Settings()) for a in emt_frames(3)]
     found, expected = (
-        make(model, [0], 0.3, Team(), *threads).loss_and_gradient(Batch.join(frames), Emphasis())[1]
+        make(model, [0], 0.3, ProcessGroup(), *threads).loss_and_gradient(
+            Batch.join(frames), Emphasis()
+        )[1]
         for make, threads in ((EngineObjective, [2]), (Objective, []))
     )
     torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-5 * expected.abs().max())

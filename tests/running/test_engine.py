@@ -31,7 +31,7 @@ from bobop.testing.structures import sample_structures
 from bobop.training.data.examples import Batch
 from bobop.training.optimiser.loss import Emphasis
 from bobop.training.optimiser.objective import EngineObjective, Objective
-from bobop.training.optimiser.team import Team
+from bobop.training.optimiser.process_group import ProcessGroup
 from bobop.training.settings import Settings
 
 VARIANTS = [
@@ -100,11 +100,11 @@ def test_the_gradient_of_the_loss_agrees_with_autograd(changes):
     model.pair.log_core.requires_grad_(False)
     frames = [Batch.of_frame(a, model.elements, model.cutoff, Settings()) for a in emt_frames(12)]
     batch, factors = Batch.join(frames), Emphasis(0.7, 0.5, 30)
-    loss, gradient = Objective(copy.deepcopy(model), [1], 0.3, Team()).loss_and_gradient(
+    loss, gradient = Objective(copy.deepcopy(model), [1], 0.3, ProcessGroup()).loss_and_gradient(
         batch, factors
     )
     for repeatable in (True, False):
-        objective = EngineObjective(model, [1], 0.3, Team(), 2, repeatable)
+        objective = EngineObjective(model, [1], 0.3, ProcessGroup(), 2, repeatable)
         found = objective.loss_and_gradient(batch, factors)
         assert found[0] == pytest.approx(loss, rel=1e-11)
         torch.testing.assert_close(found[1], gradient, rtol=1e-8, atol=1e-11 * gradient.abs().max())

@@ -81,13 +81,13 @@ class Guards:
         """Their slope by the bond energies of the step's frames, and the rest of their gradient.
 
         A suspect is measured from the step's own frames, since all energies shift together.
-        Every process of a team keeps the same guards, and `batch` is its share of the step.
+        Every process of a group keeps the same guards, and `batch` is its share of the step.
         """
         now = (sums.force_loss or sums.energy_loss) / sums.frames
         if np.isfinite(now):
             self.loss = 0.98 * self.loss + 0.02 * min(now, 2 * self.loss) if self.loss else now
         loss = self.loss
-        has_energies, team = sums.energy_weight > 0, self.objective.team
+        has_energies, processes = sums.energy_weight > 0, self.objective.processes
         # The slope of the step's mean energy an atom, by each frame's energy.
         shares = np.zeros(0) if batch is None else batch.weights[:, 0] / batch.sizes
         shares = shares / (sums.energy_weight or 1)
@@ -95,7 +95,7 @@ class Guards:
         if self.cohesion and not self.molecules and has_energies:
             lone = self.objective.model.isolated_energies
             own = 0 * lone if batch is None else shares @ batch.element_counts(len(lone))
-            slope = self.cohesion.slope(team.total(own), lone, sums.shared_error)
+            slope = self.cohesion.slope(processes.total(own), lone, sums.shared_error)
             by_frames += loss * COHESION_WEIGHT * slope * shares
         if step < self.next_look:
             return by_frames, None
@@ -124,7 +124,7 @@ class Guards:
         by_frames -= slopes[:count] @ joined.sizes[:count] * shares
         if not slopes.any():
             self.next_look = step + REST * INTERVAL
-        return by_frames, pull_back(slopes) if slopes.any() and team.leads else None
+        return by_frames, pull_back(slopes) if slopes.any() and processes.leads else None
 
     def breach(self) -> float:
         """The sum of all the penalties, unweighted, for a model whose offsets are settled."""
@@ -142,7 +142,7 @@ class Guards:
             assert self.hunt is not None
             energy = self.objective.energies(self.hunt.batch_of(suspect))[0] / len(suspect.atoms)
             total += penalty(np.minimum(energy - self.hunt.floor(suspect), 0), suspect.scale)
-        return self.objective.team.largest(total)[0]
+        return self.objective.processes.largest(total)[0]
 
     def _suspects(self, turn: int) -> list[Suspect]:
         """The lowest, and others in turn."""

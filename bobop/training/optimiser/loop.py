@@ -56,7 +56,7 @@ class Loop:
         self.guards = guards
         self.widening = widening  # of the batch, for the sake of several threads
         self.train, self.batch_bonds = train, settings.batch_bonds
-        self.valid, self.team = valid or train, objective.team
+        self.valid, self.processes = valid or train, objective.processes
         self.budget, self.constraints = Budget(), Constraints(objective.model)
         self.history: list[dict[str, Any]] = []
         self.best_values = objective.values.clone()
@@ -73,7 +73,7 @@ class Loop:
         return self.objective.score(self.share_of(self.valid))
 
     def share_of(self, examples: Examples) -> Iterator[Batch]:
-        return examples.batches(self.team.share(range(len(examples))), self.batch_bonds)
+        return examples.batches(self.processes.share(range(len(examples))), self.batch_bonds)
 
     def tensors(self) -> dict[str, Tensor]:
         own = {"best_values": self.best_values, "base_energies": self.objective.base_energies}
@@ -122,7 +122,7 @@ class Loop:
             if progress >= 1:
                 return
             self._step(frames, progress)
-            (seconds,) = self.team.largest(time.monotonic() - start)
+            (seconds,) = self.processes.largest(time.monotonic() - start)
             self.budget.seconds = seconds
             if self._is_time_to_validate():
                 monitor.validated(self._validate(progress))
@@ -152,7 +152,7 @@ class Loop:
     def _step(self, frames: list[int], progress: float) -> None:
         self.budget.step += 1
         self.budget.frames_seen += len(frames)
-        batch = self.train.join(share) if (share := self.team.share(frames)) else None
+        batch = self.train.join(share) if (share := self.processes.share(frames)) else None
         push = partial(self.guards.push, self.budget.step)
         emphasis = self.recipe.emphasis(progress)
         loss, gradient = self.objective.loss_and_gradient(
@@ -167,7 +167,7 @@ class Loop:
         self.recipe.step(gradient, self.budget.step, progress, caution=0.7**self.rollbacks)
         if self.budget.step % CONSTRAINT_STEPS == 0:
             self.constraints.keep()
-        self.team.follow_leader(self.objective.values)
+        self.processes.follow_leader(self.objective.values)
         if not math.isfinite(self.objective.values.sum()):
             return self._recover_from_nan()
         self.objective.sync()

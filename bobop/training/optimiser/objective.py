@@ -16,7 +16,7 @@ from bobop.model.tables import functions_of
 from bobop.storage.file import TABLES
 from bobop.training.data.examples import Batch
 from bobop.training.optimiser.loss import Emphasis, Sums, Totals, errors_of, loss_derivative
-from bobop.training.optimiser.team import Team
+from bobop.training.optimiser.process_group import ProcessGroup
 
 TABLE_INTERVALS = 512  # while fitting; saving takes as many as the blocks need
 
@@ -31,14 +31,21 @@ class Objective:
 
     `values` holds the model's trainable parameters, which become views of it, and then a shift of
     the isolated-atom energy, in units of `offset_scale`, for each element in `free`. Each process
-    of the team passes its own share of the frames, and all get the results for the whole.
+    of the group passes its own share of the frames, and all get the results for the whole.
     """
 
     backend = "torch"
     threads = 1  # that share out a batch's bonds
 
-    def __init__(self, model: BOBOP, free: list[int], offset_scale: float, team: Team) -> None:
-        self.model, self.free, self.offset_scale, self.team = model, free, offset_scale, team
+    def __init__(
+        self, model: BOBOP, free: list[int], offset_scale: float, processes: ProcessGroup
+    ) -> None:
+        self.model, self.free, self.offset_scale, self.processes = (
+            model,
+            free,
+            offset_scale,
+            processes,
+        )
         self.base_energies = torch.tensor(model.isolated_energies, dtype=torch.float64)
         self.parameters = [p for p in model.parameters() if p.requires_grad]
         pieces = [p.detach().flatten() for p in self.parameters]
@@ -126,14 +133,16 @@ class Objective:
                 gradient += further / excess.clamp(min=1)
             gradient = self._with_offsets(gradient, batch, derivative.energy)
             self.energy_errors = errors.energy * np.sqrt(batch.weights[:, 0])
-        return sums.loss(emphasis), self.team.add_up(gradient)
+        return sums.loss(emphasis), self.processes.add_up(gradient)
 
     @np.errstate(all="ignore")
     def score(self, batches: Iterable[Batch]) -> Sums:
         return self._total(Sums.of(batch, self.errors(batch)) for batch in batches)
 
     def _total(self, parts: Iterable[Sums]) -> Sums:
-        return Sums(*self.team.total(sum(map(np.array, parts), np.array(Sums(), float))).tolist())
+        return Sums(
+            *self.processes.total(sum(map(np.array, parts), np.array(Sums(), float))).tolist()
+        )
 
     def release(self) -> None:
         """Give each parameter its own memory again."""
@@ -152,7 +161,7 @@ class EngineObjective(Objective):
         model: BOBOP,
         free: list[int],
         offset_scale: float,
-        team: Team,
+        processes: ProcessGroup,
         threads: int,
         repeatable: bool = True,
     ) -> None:
@@ -169,7 +178,7 @@ class EngineObjective(Objective):
         self._of_pairs = _links_of_pairs(model, places)
         named = ((model.get_parameter(name), place) for name, place in places.items())
         self._shared = [(parameter, place) for parameter, place in named if parameter.requires_grad]
-        super().__init__(model, free, offset_scale, team)
+        super().__init__(model, free, offset_scale, processes)
 
     @cached_property
     def _links(self) -> tuple[NDArray[np.int64], ...]:

@@ -25,7 +25,7 @@ def solve_offsets(
         shares = batch.element_counts(len(objective.base_energies))[:, free] / batch.sizes[:, None]
         rows = np.column_stack([shares, -objective.errors(batch).energy])
         normal += (shares.T * batch.weights[:, 0]) @ rows
-    normal = objective.team.total(normal)
+    normal = objective.processes.total(normal)
     if np.isfinite(normal).all():
         matrix, target, shifts = normal[:, :-1], normal[:, -1], np.zeros(len(free))
         if (own := np.isin(free, first)).any():

@@ -86,10 +86,10 @@ class Tether:
 
         `loss` is the running one of the steps, which is nearly all the forces'.
         """
-        misses, team = np.zeros(len(frames)), self._objective.team
+        misses, processes = np.zeros(len(frames)), self._objective.processes
         errors = np.abs(self._objective.energy_errors)
-        misses[team.rank :: team.size] = np.nan_to_num(errors, posinf=1e6)
-        self._misses[frames] = team.total(misses)
+        misses[processes.rank :: processes.size] = np.nan_to_num(errors, posinf=1e6)
+        self._misses[frames] = processes.total(misses)
         self._counts[1] -= SHARE * (bonds + self._overhead)
         may_start = FIRST_PROGRESS <= progress < min(LATEST_START, step / FEWEST_STEPS)
         if self._counts[1] <= 0 and (self.holds or may_start):
@@ -158,11 +158,11 @@ class Tether:
     def _errors_and_slopes(self, frames: list[int], weights: Array) -> tuple[Tensor, Tensor]:
         objective = self._objective
         rows = torch.zeros(len(frames), 1 + len(objective.values), dtype=torch.float64)
-        for row in objective.team.share(range(len(frames))):
+        for row in objective.processes.share(range(len(frames))):
             batch = self._train.join([frames[row]])
             rows[row, 0], rows[row, 1:] = objective.energy_error_and_gradient(batch)
             rows[row] *= np.sqrt(weights[row] * batch.weights[0, 0])
-        objective.team.add_up(rows)
+        objective.processes.add_up(rows)
         return rows[:, 0], rows[:, 1:]
 
     def _beyond_offsets(self, errors: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:

@@ -17,7 +17,7 @@ Item = TypeVar("Item")
 
 
 @dataclass(frozen=True)
-class Team:
+class ProcessGroup:
     """Every process must make the same calls, in the same order. Alone, they cost nothing."""
 
     rank: int = 0
@@ -56,20 +56,20 @@ class Team:
 
 
 @contextmanager
-def joined_team(device: str) -> Iterator[Team]:
+def joined_group(device: str) -> Iterator[ProcessGroup]:
     """A process group that the caller has made is used as it is, and left open."""
     if torch.distributed.is_available() and torch.distributed.is_initialized():
-        yield Team(torch.distributed.get_rank(), torch.distributed.get_world_size())
+        yield ProcessGroup(torch.distributed.get_rank(), torch.distributed.get_world_size())
         return
     # Batch systems set WORLD_SIZE too, for jobs that have nothing to do with each other.
     if "TORCHELASTIC_RUN_ID" not in os.environ or os.environ.get("WORLD_SIZE", "1") == "1":
-        yield Team()
+        yield ProcessGroup()
         return
     on_gpu = device.startswith("cuda") and torch.cuda.is_available()
     if on_gpu:
         torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
     torch.distributed.init_process_group("cpu:gloo,cuda:nccl" if on_gpu else "gloo")
     try:
-        yield Team(torch.distributed.get_rank(), torch.distributed.get_world_size())
+        yield ProcessGroup(torch.distributed.get_rank(), torch.distributed.get_world_size())
     finally:
         torch.distributed.destroy_process_group()
