@@ -27,7 +27,7 @@ SHOWN_REASONS = 5
 
 def finish(request: Request, loop: Loop, teacher: Teacher, ended: str) -> Any:
     log.info("\nThe rounds ended because %s.", ended)
-    frames, failures = loop.frames(), loop.ledger.failures()
+    frames, failures = loop.frames(), loop.folder.failures()
     write_xyz(request.beside("labelled set"), frames)
     progress.plot(request.beside("plot"), loop.rounds)
     _warn_of_losses(loop, failures)
@@ -37,13 +37,13 @@ def finish(request: Request, loop: Loop, teacher: Teacher, ended: str) -> Any:
     for fault in label_faults(compare(BOBOPCalculator(model, threads=1, skin=0.0), sample)):
         log.warning("%s", fault)
     # The rounds' own fits are in the table, so only those of a model from --init are kept.
-    start = load(path).provenance if (path := loop.ledger.student(0)).exists() else {}
+    start = load(path).provenance if (path := loop.folder.student(0)).exists() else {}
     model.provenance.pop("earlier_fits", None)
     if "fit" in start:
         model.provenance["earlier_fits"] = [*start.get("earlier_fits", []), {"fit": start["fit"]}]
     model.provenance["fit"] |= {"command": request.command} if request.command else {}
     model.provenance["teacher"] = {"name": teacher.name, "version": teacher.version}
-    counts = {"labels": len(loop.ledger.labels()), "failed": len(failures), "wild": len(loop.wild)}
+    counts = {"labels": len(loop.folder.labels()), "failed": len(failures), "wild": len(loop.wild)}
     record = {"plan": loop.explored_plan(), "ended": ended, "rounds": loop.rounds}
     model.provenance["learning"] = counts | record
     model.save(request.output)

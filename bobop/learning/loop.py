@@ -18,8 +18,8 @@ from bobop.data.options import ReadOptions
 from bobop.errors import InputError
 from bobop.learning import exploration, progress
 from bobop.learning.cells import Starts
-from bobop.learning.ledger import Ledger, round_of
 from bobop.learning.plan import Plan
+from bobop.learning.run_folder import RunFolder, round_of
 from bobop.learning.student import fit_student
 from bobop.learning.teaching import manual, screening
 from bobop.learning.teaching.labelling import Labeller
@@ -39,11 +39,11 @@ FRESH_GROWTH, FRESH_ROUNDS = 2.0, 8  # early data say too little to fix a model'
 
 
 class Loop:
-    """`state` and the ledger's files together determine the rest of the run."""
+    """`state` and the folder's files together determine the rest of the run."""
 
     def __init__(
         self,
-        ledger: Ledger,
+        folder: RunFolder,
         state: dict[str, Any],
         plan: Plan,
         labeller: Labeller,
@@ -51,14 +51,14 @@ class Loop:
         threads: int,
         started: float,
     ) -> None:
-        self.ledger, self.state, self.plan, self.threads = ledger, state, plan, threads
+        self.folder, self.state, self.plan, self.threads = folder, state, plan, threads
         self._labeller, self._reading = labeller, reading
         self._origin = started - state["seconds"]
         self.rounds: list[progress.Round] = state["rounds"]
-        self.structures, self._data = ledger.kept("structures"), ledger.kept("data")
+        self.structures, self._data = folder.kept("structures"), folder.kept("data")
         self.starts = Starts(self.structures, plan)
-        self._has_init = ledger.student(0).exists()
-        self._pretrained = load(ledger.student(0)).elements if self._has_init else []
+        self._has_init = folder.student(0).exists()
+        self._pretrained = load(folder.student(0)).elements if self._has_init else []
         self.wild: dict[str, str] = state.setdefault("wild", {})
         self._warned_of: set[str] = set()
 
@@ -71,12 +71,12 @@ class Loop:
 
     def save_state(self) -> None:
         self.state |= {"seconds": round(self.seconds, 1), "plan": dataclasses.asdict(self.plan)}
-        self.ledger.write_state(self.state)
+        self.folder.write_state(self.state)
 
     def adopt_plan(self) -> None:
         """Earlier rounds say nothing of a range that they did not explore."""
         earlier, index = Plan.of(self.state.get("plan", {})), len(self.rounds)
-        is_open = self.ledger.round_folder(index).exists()
+        is_open = self.folder.round_folder(index).exists()
         if index and (wider := self.plan.beyond(earlier)):
             self.state |= {
                 "earlier_plan": self.explored_plan(earlier),
@@ -88,7 +88,7 @@ class Loop:
                     "--max-time or --max-labels too"
                 )
         if index and self.plan.scope() != earlier.scope():
-            self.ledger.keep("walkers", [])
+            self.folder.keep("walkers", [])
         self.save_state()
 
     def rounds_of_this_plan(self) -> list[progress.Round]:
@@ -119,7 +119,7 @@ class Loop:
         self.check_labels()
         while True:
             index = len(self.rounds)
-            if not self.ledger.round_folder(index).exists():
+            if not self.folder.round_folder(index).exists():
                 if index and (reason := self._reason_to_end()):
                     return reason
                 self._open_round(index)
@@ -132,15 +132,15 @@ class Loop:
 
     def _pick_up(self) -> None:
         index = len(self.rounds)
-        if manual.pick_up(self.ledger, index, self._reading) and index:
+        if manual.pick_up(self.folder, index, self._reading) and index:
             self.state.pop("finished_rounds", None)
-            found = self._misses(self.ledger.student(index))
-            self._set_aside(screening.wild_labels(self.ledger.labels(), found))
+            found = self._misses(self.folder.student(index))
+            self._set_aside(screening.wild_labels(self.folder.labels(), found))
             self.save_state()
 
     def _labels_left(self) -> float:
         """A failed calculation was paid for too."""
-        return self.plan.label_limit - len(self.ledger.labels()) - len(self.ledger.failures())
+        return self.plan.label_limit - len(self.folder.labels()) - len(self.folder.failures())
 
     def _reason_to_end(self) -> str | None:
         if progress.has_converged(self.rounds_of_this_plan()):
@@ -159,8 +159,8 @@ class Loop:
             runs = self._explore(index)
             frames = exploration.choose(runs, self._count(), sorted(self.starts.elements))
             if not frames:
-                raise InputError(f"the student {self.ledger.student(index)} cannot take a step")
-            self.ledger.keep("walkers", [run.atoms for run in runs])
+                raise InputError(f"the student {self.folder.student(index)} cannot take a step")
+            self.folder.keep("walkers", [run.atoms for run in runs])
             calm = [run.atoms.info["temperature"] for run in runs if not run.stopped]
             found |= {
                 "hottest_inside": max(calm, default=None),
@@ -172,7 +172,7 @@ class Loop:
             }
         self.state["open_round"] = found
         self.save_state()
-        self.ledger.open_round(index, frames)
+        self.folder.open_round(index, frames)
 
     def _first_frames(self) -> list[Atoms]:
         if self.starts.elements <= {symbol for atoms in self._data for symbol in atoms.symbols}:
@@ -187,9 +187,9 @@ class Loop:
 
     def _explore(self, index: int) -> list[exploration.Run]:
         return exploration.explore(
-            self.ledger.student(index),
+            self.folder.student(index),
             self.starts,
-            self.ledger.kept("walkers"),
+            self.folder.kept("walkers"),
             self.plan,
             count=max(RUNS, 4 * len(self.starts.cells), (self.plan.round_size or 0) // 2),
             steps=RUN_STEPS,
@@ -200,7 +200,7 @@ class Loop:
 
     def _count(self) -> int:
         """Rounds grow with the data, as far as the teacher's pace allows."""
-        count = GROWTH * len(self.ledger.labels())
+        count = GROWTH * len(self.folder.labels())
         if self.plan.max_time and (pace := self.state.get("seconds_a_label")):
             count = min(count, self._share(LABELLING_SHARE) / pace)
         return int(min(self.plan.round_size or max(count, FEWEST_LABELS), self._labels_left()))
@@ -209,34 +209,34 @@ class Loop:
         return {name: value for name, value in named.items() if round_of(name) == index}
 
     def _label(self, index: int) -> bool:
-        ledger, teacher = self.ledger, self._labeller.teacher
+        folder, teacher = self.folder, self._labeller.teacher
         if teacher.is_manual:
-            return not ledger.wanted(index) or bool(self._of_round(index, ledger.labels()))
-        waiting, start = list(ledger.unanswered(index).items()), time.monotonic()
+            return not folder.wanted(index) or bool(self._of_round(index, folder.labels()))
+        waiting, start = list(folder.unanswered(index).items()), time.monotonic()
         frames = dict(waiting[: int(np.clip(self._labels_left(), 0, len(waiting)))])
         # With no student yet, even a late label is better than none.
         deadline = self._origin + self._share(ROUNDS_SHARE if index else math.inf)
         for count, (name, outcome) in enumerate(self._labeller.label(frames, deadline), 1):
             if outcome.labels is None:
-                ledger.add_failure(name, outcome.failure)
+                folder.add_failure(name, outcome.failure)
             else:
                 frames[name].info["teacher"] = f"{teacher.name} ({teacher.version})"
-                ledger.add_label(name, outcome.labels.attach(frames[name]))
+                folder.add_label(name, outcome.labels.attach(frames[name]))
             self.state["seconds_a_label"] = (time.monotonic() - start) / count
             self.save_state()
-        failures = self._of_round(index, ledger.failures())
+        failures = self._of_round(index, folder.failures())
         is_whole = len(failures) >= FEWEST_LABELS or not (index or self._data)
-        if failures and is_whole and not self._of_round(index, ledger.labels()):
-            ledger.forget_failures(index)  # the fault is hardly the frames'
+        if failures and is_whole and not self._of_round(index, folder.labels()):
+            folder.forget_failures(index)  # the fault is hardly the frames'
             reason = Counter(failures.values()).most_common(1)[0][0]
             raise InputError(
                 f"the teacher {teacher.name} failed on all {len(failures)} frames in "
-                f"{ledger.round_folder(index)}: {reason}. Mend that, and pass --resume"
+                f"{folder.round_folder(index)}: {reason}. Mend that, and pass --resume"
             )
         return True
 
     def _close_round(self, index: int) -> None:
-        labels, student = self.ledger.labels(), self.ledger.student(index)
+        labels, student = self.folder.labels(), self.folder.student(index)
         found = self._misses(student if student.exists() else None)
         self._set_aside(screening.wild_labels(labels, found))
         new = self._of_round(index, labels)
@@ -251,9 +251,9 @@ class Loop:
         if set(wild) - set(self.wild):
             self._set_aside(self.wild | wild)
             model = self._fit(index)
-        model.save(self.ledger.student(index + 1))
+        model.save(self.folder.student(index + 1))
         entry |= {"labels": len(labels), "new": len(new), "wild": len(self.wild)}
-        entry["failed"] = len(self._of_round(index, self.ledger.failures()))
+        entry["failed"] = len(self._of_round(index, self.folder.failures()))
         self.rounds.append(entry | {"seconds": round(self.seconds, 1)})
         self.save_state()
         if index:
@@ -263,7 +263,7 @@ class Loop:
         if model is None:
             return {}
         student = BOBOPCalculator(model, threads=self.threads, skin=0.0)
-        return screening.misses(student, self.ledger.labels())
+        return screening.misses(student, self.folder.labels())
 
     def _set_aside(self, wild: dict[str, str]) -> None:
         self.wild = self.state["wild"] = wild
@@ -282,13 +282,13 @@ class Loop:
 
     def frames(self) -> list[Atoms]:
         """What the student is fitted to."""
-        labels = self.ledger.labels()
+        labels = self.folder.labels()
         return [*self._data, *(atoms for name, atoms in labels.items() if name not in self.wild)]
 
     def _fit(self, index: int) -> Any:
         frames = self.frames()
         if lacking := self.starts.elements - {symbol for a in frames for symbol in a.symbols}:
-            self.ledger.forget_failures(index)
+            self.folder.forget_failures(index)
             raise InputError(f"no frame with {', '.join(sorted(lacking))} has been labelled")
         has_grown = len(frames) >= FRESH_GROWTH * self.state.get("frames_at_fresh_start", 0)
         if not self._has_init and (not index or (has_grown and index < FRESH_ROUNDS)):
@@ -299,19 +299,19 @@ class Loop:
         return fit_student(frames, start, self.plan, index, seconds, self.threads)
 
     def _going_on(self, index: int) -> Start:
-        model = load(self.ledger.student(index))
+        model = load(self.folder.student(index))
         return Start(model, False, True, goes_on=not self._has_init, pretrained=self._pretrained)
 
     def final_model(self) -> Any:
         """It becomes the student, so that a run which goes on later keeps what this fit gains."""
         index, seconds = len(self.rounds), None
         if self.state.get("finished_rounds") == index:
-            return load(self.ledger.student(index))
+            return load(self.folder.student(index))
         if self.plan.max_time:
             seconds = max(self._share(FITS_SHARE) - self.seconds, self._share(FITTING_SHARE))
         start = self._going_on(index)
         model = fit_student(self.frames(), start, self.plan, index, seconds, self.threads, True)
-        model.save(self.ledger.student(index))
+        model.save(self.folder.student(index))
         self.state["finished_rounds"] = index
         self.save_state()
         return model

@@ -13,9 +13,9 @@ from bobop.data.checks.survey import fingerprint
 from bobop.data.labels import Labels
 from bobop.data.options import ReadOptions
 from bobop.errors import InputError
-from bobop.learning.ledger import Ledger
 from bobop.learning.plan import Plan
 from bobop.learning.request import Request
+from bobop.learning.run_folder import RunFolder
 from bobop.learning.teaching.teachers import NAMED, Teacher
 from bobop.model import load
 
@@ -47,28 +47,28 @@ def to_remember(request: Request) -> dict[str, Any]:
     return {name: getattr(request, name) for name in names} | {"reading": reading}
 
 
-def check_changes(request: Request, plan: Plan, state: dict[str, Any], ledger: Ledger) -> None:
+def check_changes(request: Request, plan: Plan, state: dict[str, Any], folder: RunFolder) -> None:
     """Refuses what the labels and the student so far rule out."""
     began, structures = Plan.of(state["plan"]), request.read_structures()
-    has_student = ledger.student(len(state["rounds"])).exists()
+    has_student = folder.student(len(state["rounds"])).exists()
     if has_student and plan.preset != began.preset:
         raise _refusal("--preset", f"the student has the shape of {began.preset}")
-    kept = ledger.kept("structures")
+    kept = folder.kept("structures")
     known = {*began.swap, *(symbol for atoms in kept for symbol in atoms.symbols)}
-    if ledger.round_folder(0).exists() and (added := sorted({*plan.swap} - known)):
+    if folder.round_folder(0).exists() and (added := sorted({*plan.swap} - known)):
         raise _refusal("--swap", f"the first frames have no {', '.join(added)}")
     # A folder of version 1 kept no charges or moments, and no options of reading.
     is_whole = "options" in state
     if structures and not _are_same(structures, kept, is_whole):
-        raise _refusal("the structures", f"those in {ledger.folder / 'structures.xyz'} differ")
+        raise _refusal("the structures", f"those in {folder.path / 'structures.xyz'} differ")
     if data := request.read_data():
-        if not _are_same(data, ledger.kept("data"), False, labelled=True):
-            raise _refusal("--data", f"the frames in {ledger.folder / 'data.xyz'} differ")
-    elif is_whole and (ledger.folder / "data.xyz").stat().st_size:
+        if not _are_same(data, folder.kept("data"), False, labelled=True):
+            raise _refusal("--data", f"the frames in {folder.path / 'data.xyz'} differ")
+    elif is_whole and (folder.path / "data.xyz").stat().st_size:
         now, then = to_remember(request)["reading"], state["options"]["reading"]
         for name in (name for name in _CONVERSIONS if now[name] != then[name]):
             raise _refusal(f"--{name.replace('_', '-')}", "its --data were read without that")
-    if request.init and not _is_same_model(request.init, ledger):
+    if request.init and not _is_same_model(request.init, folder):
         raise _refusal("--init", "it began from another model, or from none")
 
 
@@ -96,10 +96,10 @@ def _are_same(
     )
 
 
-def _is_same_model(init: Any, ledger: Ledger) -> bool:
-    if not ledger.student(0).exists():
+def _is_same_model(init: Any, folder: RunFolder) -> bool:
+    if not folder.student(0).exists():
         return False
-    given, kept = (load(path).state_dict() for path in (init, ledger.student(0)))
+    given, kept = (load(path).state_dict() for path in (init, folder.student(0)))
     return given.keys() == kept.keys() and all(torch.equal(given[k], kept[k]) for k in given)
 
 

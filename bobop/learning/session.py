@@ -15,10 +15,10 @@ from bobop.files import check_writable
 from bobop.learning import electrons, resuming
 from bobop.learning.cells import Starts
 from bobop.learning.finishing import finish
-from bobop.learning.ledger import Ledger
 from bobop.learning.loop import Loop
 from bobop.learning.plan import Plan
 from bobop.learning.request import Request
+from bobop.learning.run_folder import RunFolder
 from bobop.learning.teaching.labelling import LEAST_TIMEOUT, Labeller, NoScheduler
 from bobop.learning.teaching.teachers import NAMED, Teacher
 from bobop.model import load
@@ -28,8 +28,8 @@ log = logging.getLogger("bobop")
 
 
 def carry_out(request: Request) -> Any:
-    with Ledger(request.output) as ledger:
-        resumed = ledger.read_state() if request.resume and ledger.exists else None
+    with RunFolder(request.output) as folder:
+        resumed = folder.read_state() if request.resume and folder.exists else None
         state = resumed or {"rounds": [], "seconds": 0.0}
         given, request = request, resuming.remembered(request, resumed) if resumed else request
         plan = Plan.of(request.options)
@@ -37,33 +37,33 @@ def carry_out(request: Request) -> Any:
             raise InputError("name a teacher, such as --teacher sevennet")
         teacher = Teacher.of(request.teacher)
         if resumed:
-            resuming.check_changes(request, plan, state, ledger)
-        beginning = None if resumed else _beginning(request, ledger, plan)
-        _adopt(teacher, state, bool(resumed and ledger.labels()) and not request.same_teacher)
+            resuming.check_changes(request, plan, state, folder)
+        beginning = None if resumed else _beginning(request, folder, plan)
+        _adopt(teacher, state, bool(resumed and folder.labels()) and not request.same_teacher)
         first_timeout = plan.max_time and max(plan.max_time / 5, LEAST_TIMEOUT)
         vet = partial(_adopt_settings, teacher, state["teacher"])
         with Labeller(teacher, plan.label_timeout, first_timeout, vet) as labeller:
             request = _start(labeller, request, is_remembered=given.scheduler is None)
             if beginning:
-                _begin(ledger, request.force, *beginning)
+                _begin(folder, request.force, *beginning)
             state["options"] = resuming.to_remember(request)
             threads, reading = request.threads or engine.default_threads(), request.reading
             loop = Loop(
-                ledger, state, plan, labeller, ReadOptions(**reading), threads, request.started
+                folder, state, plan, labeller, ReadOptions(**reading), threads, request.started
             )
             loop.adopt_plan()
             _announce(loop, teacher)
             try:
                 ended = loop.run()
             except KeyboardInterrupt as stop:
-                advice = f"the labels are in {ledger.folder}; --resume goes on"
+                advice = f"the labels are in {folder.path}; --resume goes on"
                 raise KeyboardInterrupt(advice) from stop
         if ended is not None:
             return finish(request, loop, teacher, ended)
         log.info(
             "\nCalculate the structures in %s, and put the outputs anywhere in that folder. Then "
             "run the same command with --resume.",
-            ledger.round_folder(len(loop.rounds)),
+            folder.round_folder(len(loop.rounds)),
         )
         return None
 
@@ -97,9 +97,9 @@ def _start(labeller: Labeller, request: Request, is_remembered: bool) -> Request
     return request
 
 
-def _beginning(request: Request, ledger: Ledger, plan: Plan) -> tuple[Any, ...]:
+def _beginning(request: Request, folder: RunFolder, plan: Plan) -> tuple[Any, ...]:
     """Everything that a new run reads, before it writes anything."""
-    ledger.check_is_free(request.force)
+    folder.check_is_free(request.force)
     for path in request.files:
         check_writable(path, request.force)
     if not (structures := request.read_structures()):
@@ -111,15 +111,15 @@ def _beginning(request: Request, ledger: Ledger, plan: Plan) -> tuple[Any, ...]:
 
 
 def _begin(
-    ledger: Ledger, force: bool, structures: Sequence[Atoms], data: Sequence[Atoms], init: Any
+    folder: RunFolder, force: bool, structures: Sequence[Atoms], data: Sequence[Atoms], init: Any
 ) -> None:
-    if moved := ledger.begin(force):
+    if moved := folder.begin(force):
         log.warning("the earlier run's labels are kept in %s", moved)
-    ledger.keep("structures", structures)
-    ledger.keep("data", data)
-    ledger.student(0).unlink(missing_ok=True)
+    folder.keep("structures", structures)
+    folder.keep("data", data)
+    folder.student(0).unlink(missing_ok=True)
     if init:
-        init.save(ledger.student(0))
+        init.save(folder.student(0))
 
 
 def _announce(loop: Loop, teacher: Teacher) -> None:

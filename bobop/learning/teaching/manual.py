@@ -11,7 +11,7 @@ from bobop.data.labels import Labels
 from bobop.data.options import ReadOptions
 from bobop.data.reading import read_paths
 from bobop.errors import InputError
-from bobop.learning.ledger import Ledger
+from bobop.learning.run_folder import RunFolder
 from bobop.learning.teaching.matching import TOLERANCE, Shape
 from bobop.learning.teaching.outputs import outputs_in
 
@@ -21,13 +21,13 @@ log = logging.getLogger("bobop")
 SAME_ENERGY, SAME_FORCE, SAME_STRESS = 1e-4, 1e-3, 1e-4
 
 
-def pick_up(ledger: Ledger, last: int, options: ReadOptions) -> list[str]:
+def pick_up(folder: RunFolder, last: int, options: ReadOptions) -> list[str]:
     """Takes in the outputs of the rounds up to `last`, and names the labels that have changed."""
-    wanted = {k: a for index in range(last + 1) for k, a in ledger.wanted(index).items()}
-    shapes, known = {name: Shape.of(atoms) for name, atoms in wanted.items()}, ledger.labels()
+    wanted = {k: a for index in range(last + 1) for k, a in folder.wanted(index).items()}
+    shapes, known = {name: Shape.of(atoms) for name, atoms in wanted.items()}, folder.labels()
     # A folder of version 1 names its labels by their order of arrival.
     stored_as = {_nearest(a, shapes)[1]: name for name, a in known.items() if name not in wanted}
-    paths = [path for index in range(last + 1) for path in outputs_in(ledger.round_folder(index))]
+    paths = [path for index in range(last + 1) for path in outputs_in(folder.round_folder(index))]
     answers: dict[str, tuple[Path, Atoms]] = {}
     for path in sorted(paths, key=_last_written):
         answers |= {name: (path, atoms) for name, atoms in _answers(path, shapes, options)}
@@ -39,7 +39,7 @@ def pick_up(ledger: Ledger, last: int, options: ReadOptions) -> list[str]:
             continue
         if name in known:
             log.warning("%s: it replaces the earlier label of %s", path, name)
-        ledger.add_label(name, atoms)
+        folder.add_label(name, atoms)
         changed.append(name)
     return changed
 

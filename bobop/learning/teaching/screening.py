@@ -11,7 +11,7 @@ from bobop.calculator import BOBOPCalculator
 from bobop.data.checks.references import LEAST_STEP
 from bobop.data.checks.survey import robust_residuals
 from bobop.data.labels import Array, Labels, config_type
-from bobop.learning.ledger import round_of
+from bobop.learning.run_folder import round_of
 
 # A label is wild if it stands out by a factor from its like and its round, and is beyond a floor.
 LARGEST_FORCE = (6.0, 30.0)  # eV/Å

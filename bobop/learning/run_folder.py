@@ -33,7 +33,7 @@ def read_frames(path: Path) -> list[Atoms]:
         raise InputError(f"{path}: is damaged ({error}); restore it, or remove it") from error
 
 
-class Ledger(contextlib.ExitStack):
+class RunFolder(contextlib.ExitStack):
     """A frame's name, such as "03-012", is its round and its place in that.
 
     Within a `with` block, no other run can use the folder.
@@ -42,26 +42,26 @@ class Ledger(contextlib.ExitStack):
     def __init__(self, output: Path) -> None:
         super().__init__()
         self._is_locked = False
-        self.folder = output.with_name(output.name + ".learning")
-        self._labels, self._state = self.folder / "labels", self.folder / "state.json"
+        self.path = output.with_name(output.name + ".learning")
+        self._labels, self._state = self.path / "labels", self.path / "state.json"
         self._read: dict[str, Atoms] = {}
 
-    def __enter__(self) -> "Ledger":
-        if self.folder.is_dir():
+    def __enter__(self) -> "RunFolder":
+        if self.path.is_dir():
             self._lock()
         return self
 
     def _lock(self) -> None:
         """The system frees it when this process ends, however that happens."""
         try:
-            self.enter_context(filelock.FileLock(self.folder / "lock", timeout=0))
+            self.enter_context(filelock.FileLock(self.path / "lock", timeout=0))
         except filelock.Timeout:
             raise InputError(
-                f"{self.folder}: is locked by a run that is still going; end that one, or choose "
+                f"{self.path}: is locked by a run that is still going; end that one, or choose "
                 "another name for the output"
             ) from None
         except NotImplementedError:
-            log.warning("%s: this file system has no locks; start no second run here", self.folder)
+            log.warning("%s: this file system has no locks; start no second run here", self.path)
         self._is_locked = True
 
     @property
@@ -71,7 +71,7 @@ class Ledger(contextlib.ExitStack):
     def check_is_free(self, force: bool) -> None:
         if self.exists and not force:
             raise InputError(
-                f"{self.folder}: holds an earlier run; pass --resume to go on with it, or --force "
+                f"{self.path}: holds an earlier run; pass --resume to go on with it, or --force "
                 "to start again"
             )
 
@@ -79,14 +79,14 @@ class Ledger(contextlib.ExitStack):
         """Returns the place that an earlier run's folder, with its labels, was moved to."""
         moved = None
         if not self._is_locked:  # another run may have begun since this one looked
-            self.folder.mkdir(exist_ok=True)
+            self.path.mkdir(exist_ok=True)
             self._lock()
             self.check_is_free(force)
         if self.exists or any(self._labels.glob("*.xyz")):
-            names = (self.folder.with_name(f"{self.folder.name}.{k}") for k in itertools.count(1))
-            moved = self.folder.rename(next(name for name in names if not name.exists()))
+            names = (self.path.with_name(f"{self.path.name}.{k}") for k in itertools.count(1))
+            moved = self.path.rename(next(name for name in names if not name.exists()))
             self.close()
-            self.folder.mkdir(exist_ok=True)
+            self.path.mkdir(exist_ok=True)
             self._lock()
         self._labels.mkdir(exist_ok=True)
         return moved
@@ -109,20 +109,20 @@ class Ledger(contextlib.ExitStack):
             temporary.write_text(json.dumps({"version": VERSION} | state, indent=1), "utf-8")
 
     def keep(self, name: str, frames: Sequence[Atoms]) -> None:
-        write_xyz(self.folder / f"{name}.xyz", frames)
+        write_xyz(self.path / f"{name}.xyz", frames)
 
     def kept(self, name: str) -> list[Atoms]:
-        return read_frames(path) if (path := self.folder / f"{name}.xyz").exists() else []
+        return read_frames(path) if (path := self.path / f"{name}.xyz").exists() else []
 
     def student(self, index: int) -> Path:
         """The model that round `index` starts with."""
-        return self.folder / f"student-{index:02}.bobop"
+        return self.path / f"student-{index:02}.bobop"
 
     def round_folder(self, index: int) -> Path:
-        return self.folder / f"round-{index:02}"
+        return self.path / f"round-{index:02}"
 
     def open_round(self, index: int, frames: Sequence[Atoms]) -> None:
-        shutil.rmtree(draft := self.folder / "draft", ignore_errors=True)
+        shutil.rmtree(draft := self.path / "draft", ignore_errors=True)
         draft.mkdir()
         for place, atoms in enumerate(frames):
             write_xyz(draft / f"{index:02}-{place:03}.xyz", [atoms])
