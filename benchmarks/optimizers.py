@@ -28,7 +28,10 @@ def variants(seconds: float) -> dict[str, tuple[dict, AbstractContextManager]]:
             timed,
             mock.patch.object(whitening, "_inverse_root", lambda c, _: torch.eye(len(c)).to(c)),
         ),
-        "no tether": (timed, mock.patch.object(setup, "Tether", lambda *_: None)),
+        "no energy correction": (
+            timed,
+            mock.patch.object(setup, "EnergyCorrection", lambda *_: None),
+        ),
         "no deflation": (timed, mock.patch.object(deflation, "RANK", 0)),
     }
 

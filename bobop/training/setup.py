@@ -28,12 +28,12 @@ from bobop.training.data.grading import fit_grade
 from bobop.training.data.sample import sample_indices
 from bobop.training.data.split import Split
 from bobop.training.guards.guards import Guards
+from bobop.training.optimiser.energy_correction import MAX_OFFSETS, EnergyCorrection
 from bobop.training.optimiser.loop import Loop
 from bobop.training.optimiser.objective import EngineObjective, Objective
 from bobop.training.optimiser.offsets import needed_beside, solve_offsets
 from bobop.training.optimiser.process_group import ProcessGroup
 from bobop.training.optimiser.recipes import PaperRecipe, Recipe, SoapRecipe
-from bobop.training.optimiser.tether import MAX_OFFSETS, Tether
 from bobop.training.outputs.checkpoint import Checkpoint
 from bobop.training.settings import Settings
 from bobop.training.start import Start, extension, shape
@@ -105,7 +105,7 @@ def prepare(
     if settings.optimizer == "soap":
         recipe = soap = SoapRecipe(objective, layouts, rate, fresh)
         if train.has_energy.any() and train.has_forces and len(free) <= MAX_OFFSETS:
-            soap.tether = Tether(objective, train, soap.metric, settings.seed)
+            soap.correction = EnergyCorrection(objective, train, soap.metric, settings.seed)
     if resumed is None or not model._grade:
         reach = max(part.cutoff.radius for part in (model.pair, model.basis) if part is not None)
         grade = fit_grade(train, len(split.train), model.elements, float(lengths.min()), reach)

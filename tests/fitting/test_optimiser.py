@@ -1,4 +1,4 @@
-"""The parts of the default optimiser: SOAP's step, the deflation and the energies' tether."""
+"""The parts of the default optimiser: SOAP's step, the deflation and the energies' correction."""
 
 import json
 import os
@@ -15,10 +15,10 @@ from bobop.blocks import Whitening
 from bobop.training import setup
 from bobop.training.data.examples import Batch, Examples
 from bobop.training.optimiser.deflation import Deflation
+from bobop.training.optimiser.energy_correction import EnergyCorrection
 from bobop.training.optimiser.objective import EngineObjective, Objective
 from bobop.training.optimiser.process_group import ProcessGroup
 from bobop.training.optimiser.soap import SoapBlock
-from bobop.training.optimiser.tether import Tether
 from bobop.training.settings import Settings
 
 
@@ -60,23 +60,23 @@ def test_deflation_softens_a_stiff_direction_and_leaves_the_others():
     assert deflation.shortened(other).norm() == pytest.approx(1, abs=0.01)
 
 
-def tethered(frames, objective=EngineObjective):
+def corrected(frames, objective=EngineObjective):
     model = random_model(["Cu", "Au"], **TINY)
     train = Examples(Batch.of_frame(a, model.elements, 4.0, Settings()) for a in frames)
     objective = objective(model, [0], 0.3, ProcessGroup(), *[1] * (objective is EngineObjective))
-    return objective, train, Tether(objective, train, lambda rows: 1e6 * rows, seed=0)
+    return objective, train, EnergyCorrection(objective, train, lambda rows: 1e6 * rows, seed=0)
 
 
 @pytest.mark.parametrize("kind", [EngineObjective, Objective])
-def test_one_step_of_the_tether_undoes_a_small_change_of_the_energies(kind):
+def test_one_step_of_the_correction_undoes_a_small_change_of_the_energies(kind):
     frames = emt_frames(12)
-    objective, train, _ = tethered(frames)
+    objective, train, _ = corrected(frames)
     for atoms, energy in zip(frames, objective.energies(train.join(range(12)))[0], strict=True):
         atoms.calc.results["energy"] = energy
-    objective, train, tether = tethered(frames, kind)
+    objective, train, correction = corrected(frames, kind)
     objective.set_values(objective.values + 1e-4 * torch.randn_like(objective.values))
     before = objective.errors(train.join(range(12))).energy
-    tether.finish(0, 0.0)
+    correction.finish(0, 0.0)
     assert np.abs(objective.errors(train.join(range(12))).energy).max() < 0.05 * before.std()
 
 
@@ -84,30 +84,30 @@ def test_a_sample_stands_for_the_frames_with_energies_and_favours_those_far_off(
     frames = emt_frames(60)
     for atoms in frames[:10]:
         del atoms.calc.results["energy"]
-    tether, counts = tethered(frames)[2], []
-    tether._misses[:], tether._misses[33] = np.linspace(1, 3, 60), 100
-    for tether._counts[0] in range(100):
-        chosen, chances = tether._sample(12)
+    correction, counts = corrected(frames)[2], []
+    correction._misses[:], correction._misses[33] = np.linspace(1, 3, 60), 100
+    for correction._counts[0] in range(100):
+        chosen, chances = correction._sample(12)
         assert len(chosen) == 12 and min(chosen) >= 10 and 33 in chosen
         counts.append((1 / chances).sum())
     assert np.mean(counts) == pytest.approx(50, rel=0.03)
 
 
 @pytest.mark.parametrize(("loss", "haste"), [(1e9, 1), (1e-12, 3)])
-def test_the_tether_samples_sooner_where_the_energies_hold_most_of_the_loss(loss, haste):
-    objective, _, tether = tethered(emt_frames(12))
+def test_the_correction_samples_sooner_where_the_energies_hold_most_of_the_loss(loss, haste):
+    objective, _, correction = corrected(emt_frames(12))
     objective.energy_errors = np.zeros(1)
-    tether.trained([0], 100, step=1000, rate=0.01, progress=0.2, loss=loss)
-    assert tether._counts[1] == pytest.approx(tether._costs.sum() / haste)
+    correction.trained([0], 100, step=1000, rate=0.01, progress=0.2, loss=loss)
+    assert correction._counts[1] == pytest.approx(correction._costs.sum() / haste)
 
 
-def test_the_tether_weighs_the_energies_more_where_they_hold_little_of_the_loss():
+def test_the_correction_weighs_the_energies_more_where_they_hold_little_of_the_loss():
     stiffness = []
     for loss in (0.0, 1e9):
         torch.manual_seed(0)
-        tether = tethered(emt_frames(12))[2]
-        tether.finish(0, loss)
-        stiffness.append(tether._stiffness.max())
+        correction = corrected(emt_frames(12))[2]
+        correction.finish(0, loss)
+        stiffness.append(correction._stiffness.max())
     assert stiffness[1] == pytest.approx(6 * stiffness[0], rel=1e-3)
 
 
@@ -153,7 +153,7 @@ def crystals():
             yield atoms
 
 
-def test_the_tether_fits_energies_that_the_forces_say_nothing_of(monkeypatch):
+def test_the_correction_fits_energies_that_the_forces_say_nothing_of(monkeypatch):
     frames = [*emt_frames(30, symbols="Cu4"), *crystals()]
     options = {"epochs": 150, "anchors": False, "hunt": False, "valid_fraction": 0}
 
@@ -162,7 +162,7 @@ def test_the_tether_fits_energies_that_the_forces_say_nothing_of(monkeypatch):
         return np.mean([[each["energy_rmse"], each["force_rmse"]] for each in found], axis=0)
 
     held = mean_errors()
-    monkeypatch.setattr(setup, "Tether", lambda *_: None)
+    monkeypatch.setattr(setup, "EnergyCorrection", lambda *_: None)
     assert (held < [0.9, 1.1] * mean_errors()).all()
 
 

@@ -134,10 +134,12 @@ class Loop:
             yield
 
     def _is_time_to_validate(self) -> bool:
-        """Energies wander between two of the tether's samples, so this waits for the next."""
+        """Energies wander between two of the correction's samples, so this waits for the next."""
         waited = self.budget.step - (self.history[-1]["step"] if self.history else 0)
-        tether = self.recipe.tether
-        is_steady = not (tether and tether.holds) or tether.sampled_at == self.budget.step
+        correction = self.recipe.correction
+        is_steady = (
+            not (correction and correction.holds) or correction.sampled_at == self.budget.step
+        )
         return waited >= self._validation_steps and is_steady
 
     def _batches(self) -> Iterator[list[int]]:
@@ -171,10 +173,10 @@ class Loop:
         if not math.isfinite(self.objective.values.sum()):
             return self._recover_from_nan()
         self.objective.sync()
-        # The tether and the hunt gain little from threads, so they follow one thread's work.
+        # The correction and the hunt gain little from threads, so they follow one thread's work.
         bonds = self.train.bonds[frames].sum() / self.widening
-        if self.recipe.tether:
-            self.recipe.tether.trained(
+        if self.recipe.correction:
+            self.recipe.correction.trained(
                 frames, bonds, self.budget.step, self.recipe.rate, progress, running
             )
         if self.guards.hunt:
@@ -215,7 +217,9 @@ class Loop:
             self._roll_back(f"the loss rose {rise:.0f} times by step {self.budget.step}")
         elif rise < UNSETTLED and math.isfinite(score.loss()):
             self._keep_safe_state()
-        if self.recipe.tether and self.recipe.tether.is_awaited(progress):  # energies come later
+        if self.recipe.correction and self.recipe.correction.is_awaited(
+            progress
+        ):  # energies come later
             return entry | {"valid_energy_rmse": None}
         return entry
 
@@ -237,10 +241,10 @@ class Loop:
     def finish(self) -> None:
         """Leave the model at its final parameters, with a last correction of the energies."""
         objective, score = self.objective, self._choose_values()
-        if self.recipe.tether and self.recipe.tether.holds:
+        if self.recipe.correction and self.recipe.correction.holds:
             kept = objective.base_energies.clone(), objective.values.clone()
             breach = self.guards.breach()
-            self.recipe.tether.finish(self.budget.frames_seen, self.running_loss or 0.0)
+            self.recipe.correction.finish(self.budget.frames_seen, self.running_loss or 0.0)
             corrected = self._settle(objective.values)
             # The correction knows the data alone, so it could reopen what the guards have closed.
             is_safe = self.guards.breach() <= breach + SLIGHT_BREACH

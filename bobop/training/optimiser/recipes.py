@@ -8,16 +8,16 @@ from torch.optim.adamw import adamw
 
 from bobop.blocks.hooks.whitening import Whitening
 from bobop.training.optimiser.deflation import Deflation
+from bobop.training.optimiser.energy_correction import EnergyCorrection
 from bobop.training.optimiser.loss import Emphasis
 from bobop.training.optimiser.objective import Objective
 from bobop.training.optimiser.soap import soap_blocks
-from bobop.training.optimiser.tether import Tether
 
 
 class Recipe(Protocol):
     rate: float
     """The learning rate of the last step."""
-    tether: Tether | None
+    correction: EnergyCorrection | None
     """Where it takes the energies from, if not from each batch."""
 
     def emphasis(self, progress: float) -> Emphasis:
@@ -45,8 +45,8 @@ class SoapRecipe:
     WARM_UP_STEPS = 100
     SMALL_RATE = 0.5  # a share of the learning rate, for Morse terms and exponents
     FIRST_EMPHASIS = 0.003
-    TETHERED_SHARE, UNTETHERED_SHARE = 1e-4, 0.01  # of that, on the error that a batch shares
-    LAST_STRETCH = 0.1  # of the fit, in which that share rises to 1 unless a tether holds
+    CORRECTED_SHARE, UNCORRECTED_SHARE = 1e-4, 0.01  # of that, on the error that a batch shares
+    LAST_STRETCH = 0.1  # of the fit, in which that share rises to 1 unless a correction holds
 
     def __init__(
         self, objective: Objective, layouts: dict[Tensor, Whitening], rate: float, fresh: bool
@@ -61,9 +61,9 @@ class SoapRecipe:
         self._decay = torch.zeros_like(values)
         for parameter, place in objective.places.items():
             self._decay[place] = fresh * layouts[parameter].decay if parameter in layouts else 0
-        self._tethered_share = self.TETHERED_SHARE if objective.free else 1.0
+        self._corrected_share = self.CORRECTED_SHARE if objective.free else 1.0
         self.rate = 0.0
-        self.tether: Tether | None = None
+        self.correction: EnergyCorrection | None = None
 
     def _soap_metric(self, rows: Tensor) -> Tensor:
         steps = torch.empty_like(rows)
@@ -77,36 +77,36 @@ class SoapRecipe:
     def emphasis(self, progress: float) -> Emphasis:
         """Stresses come in late, since early on their noise would drown the forces.
 
-        So would the energies'. Once the tether holds them, a batch's own count only enough to
+        So would the energies'. Once the correction holds them, a batch's own count only enough to
         check their drift. The error that all its frames share then hardly counts at all, if the
         lone atoms' energies are free to absorb it.
         """
         weight = self.FIRST_EMPHASIS ** (1 - progress)
-        if self.tether and self.tether.holds:
-            return Emphasis(self.FIRST_EMPHASIS, self._tethered_share, weight)
-        if self.tether and self.tether.is_awaited(progress):
-            return Emphasis(weight, self._tethered_share, weight)
-        shared = self.UNTETHERED_SHARE ** min((1 - progress) / self.LAST_STRETCH, 1)
+        if self.correction and self.correction.holds:
+            return Emphasis(self.FIRST_EMPHASIS, self._corrected_share, weight)
+        if self.correction and self.correction.is_awaited(progress):
+            return Emphasis(weight, self._corrected_share, weight)
+        shared = self.UNCORRECTED_SHARE ** min((1 - progress) / self.LAST_STRETCH, 1)
         return Emphasis(weight, shared, weight)
 
     def step(self, gradient: Tensor, step: int, progress: float, caution: float) -> None:
         self.rate = self._peak.item() * caution * min(step / self.WARM_UP_STEPS, 1) * (1 - progress)
-        tether = self.tether if self.tether and self.tether.holds else None
+        correction = self.correction if self.correction and self.correction.holds else None
         change = self._deflation.softened(
-            gradient + tether.gradient() if tether else gradient, step
+            gradient + correction.gradient() if correction else gradient, step
         )
         for block in self._blocks:
             block.turn_into_step(change, step)
         change.mul_(self._shares).addcmul_(self._decay, self._values, value=-1)
         change = self._deflation.shortened(change).mul_(self.rate)
-        self._values += tether.corrected(change, self.rate) if tether else change
+        self._values += correction.corrected(change, self.rate) if correction else change
 
     def validated(self, loss: float, progress: float) -> None:
         pass
 
     def tensors(self) -> dict[str, Tensor]:
         parts: dict[Any, Any] = dict(enumerate(self._blocks)) | {"deflation": self._deflation}
-        parts |= {"tether": self.tether} if self.tether else {}
+        parts |= {"tether": self.correction} if self.correction else {}
         return {"peak_rate": self._peak, "decay": self._decay} | {
             f"{k}.{name}": tensor
             for k, part in parts.items()
@@ -124,7 +124,7 @@ class PaperRecipe:
     def __init__(self, objective: Objective, rate: float) -> None:
         self._values = objective.values
         self.rate = rate
-        self.tether: Tether | None = None
+        self.correction: EnergyCorrection | None = None
         # Decay would pull the logarithms of lengths and energies towards arbitrary units.
         self._decay = torch.zeros_like(self._values)
         for parameter, place in objective.places.items():

@@ -34,7 +34,7 @@ FOLLOWING = 0.02  # the share of each step's correction that goes into the smoot
 FIRST_WEIGHT = 0.03  # it rises to 1; early errors are mostly the steps' own wandering
 
 
-class Tether:
+class EnergyCorrection:
     """Each error is weighted so that the loss is the sum of their squares."""
 
     def __init__(self, objective: Objective, train: Examples, metric: Metric, seed: int) -> None:
