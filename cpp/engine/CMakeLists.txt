@@ -15,7 +15,7 @@ add_library(bobop_engine STATIC
   src/kernel_avx2.cpp src/kernel_avx512.cpp src/kernel_portable.cpp
   src/calculator.cpp src/evaluator.cpp src/fitter.cpp src/folding.cpp src/groups.cpp src/json.cpp
   src/kernel.cpp src/lattice.cpp src/layers.cpp src/model_file.cpp src/neighbour_list.cpp
-  src/checksum.cpp src/crew.cpp src/grade.cpp src/grid.cpp src/pair_layout.cpp src/pair_terms.cpp
+  src/checksum.cpp src/thread_pool.cpp src/grade.cpp src/grid.cpp src/pair_layout.cpp src/pair_terms.cpp
   src/table.cpp)
 target_include_directories(bobop_engine PUBLIC include)
 target_compile_features(bobop_engine PUBLIC cxx_std_17)

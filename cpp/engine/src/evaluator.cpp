@@ -3,7 +3,7 @@
 
 #include "chunk.hpp"
 #include "parallel.hpp"
-#include "turns.hpp"
+#include "ordered_reduction.hpp"
 
 namespace bobop {
 namespace {
@@ -47,9 +47,9 @@ struct Evaluator::State {
         pass.stage == Stage::energies ? model->cutoff() : model->far_end.lengths.radius;
 
     std::atomic<int> next{0};
-    Turns turns(threads);
+    OrderedReduction reduction(threads);
     in_parallel(threads, [&](int thread) {
-      for (int buffer; (buffer = turns.wait_for_buffer(thread)) >= 0;) {
+      for (int buffer; (buffer = reduction.wait_for_buffer(thread)) >= 0;) {
         const int turn = next++;
         if (std::int64_t(turn) * chunk_atoms >= count) return;
         Chunk& chunk = chunks[buffer];
@@ -61,12 +61,12 @@ struct Evaluator::State {
                          kernels.layout.mixed, pass);
           if (grades) chunk.grade(*model, grades);
         } catch (...) {
-          return turns.fail(std::current_exception());
+          return reduction.fail(std::current_exception());
         }
-        turns.finish(buffer, turn, [&](size_t due) { add(chunks[due]); });
+        reduction.finish(buffer, turn, [&](size_t due) { add(chunks[due]); });
       }
     });
-    turns.rethrow_failure();
+    reduction.rethrow_failure();
   }
 
   void compute_one_ended(const Neighbourhoods& atoms, Results& results) {

@@ -1,6 +1,6 @@
 #include <atomic>
 
-#include "crew.hpp"
+#include "thread_pool.hpp"
 #include "kernel.hpp"
 #include "pair_terms.hpp"
 
@@ -96,7 +96,7 @@ struct Fitter::State {
     deal(pass.bonds, threads);
     auto sweep = [&](Stage stage) {
       std::atomic<size_t> taken{0};
-      crew.run(threads, [&](int thread) {
+      pool.run(threads, [&](int thread) {
         Kernel& kernel = kernels.get(thread, mode);
         Pass own = pass;
         own.stage = stage;
@@ -136,7 +136,7 @@ struct Fitter::State {
   Groups groups;
   std::vector<std::pair<int, int>> sizes;  // each group's, with its index
   std::vector<std::vector<int>> shares;    // each thread's groups
-  Crew crew;
+  ThreadPool pool;
   std::vector<double> bond_energies, bond_gradients;  // or their weights
 };
 

@@ -7,10 +7,10 @@
 
 namespace bobop {
 
-class Crew {
+class ThreadPool {
  public:
-  Crew();
-  ~Crew();
+  ThreadPool();
+  ~ThreadPool();
 
   // Runs work(0) ... work(threads - 1) at once, and rethrows the first failure.
   void run(int threads, const std::function<void(int)>& work);

@@ -1,4 +1,4 @@
-#include "crew.hpp"
+#include "thread_pool.hpp"
 
 #include <unistd.h>
 
@@ -17,7 +17,7 @@ constexpr std::chrono::milliseconds patience{4};  // longer than the rest of a s
 
 }  // namespace
 
-struct Crew::Helpers {
+struct ThreadPool::Helpers {
   struct Helper {
     std::atomic<bool> has_work{false};
     std::thread thread;
@@ -86,16 +86,16 @@ struct Crew::Helpers {
   std::vector<std::exception_ptr> failures;
 };
 
-Crew::Crew() = default;
+ThreadPool::ThreadPool() = default;
 
-Crew::~Crew() { forget_after_fork(); }
+ThreadPool::~ThreadPool() { forget_after_fork(); }
 
 // The child of a fork() has none of the threads, so it can neither use nor join them.
-void Crew::forget_after_fork() {
+void ThreadPool::forget_after_fork() {
   if (helpers_ && helpers_->process != getpid()) static_cast<void>(helpers_.release());
 }
 
-void Crew::run(int threads, const std::function<void(int)>& work) {
+void ThreadPool::run(int threads, const std::function<void(int)>& work) {
   if (threads <= 1) return work(0);
   forget_after_fork();
   if (!helpers_) helpers_ = std::make_unique<Helpers>();

@@ -11,9 +11,9 @@ namespace bobop {
 // Lets chunks add their results in their own order, whichever finishes first. Each thread has two
 // buffers: when early, it leaves one for another thread to add, and goes on in the second. They are
 // its own so that they stay in its core's cache.
-class Turns {
+class OrderedReduction {
  public:
-  explicit Turns(int threads) : turn_in_(2 * threads, free) {}
+  explicit OrderedReduction(int threads) : turn_in_(2 * threads, free) {}
 
   // -1 if a thread has failed.
   int wait_for_buffer(int thread) {
