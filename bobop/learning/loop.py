@@ -24,7 +24,7 @@ from bobop.learning.student import fit_student
 from bobop.learning.teaching import manual, screening
 from bobop.learning.teaching.labelling import Labeller
 from bobop.model import load
-from bobop.training.start import Start
+from bobop.training.start import FromPretrained, FromScratch, GoingOn, Start
 
 log = logging.getLogger("bobop")
 
@@ -292,7 +292,8 @@ class Loop:
             raise InputError(f"no frame with {', '.join(sorted(lacking))} has been labelled")
         has_grown = len(frames) >= FRESH_GROWTH * self.state.get("frames_at_fresh_start", 0)
         if not self._has_init and (not index or (has_grown and index < FRESH_ROUNDS)):
-            start, self.state["frames_at_fresh_start"] = Start(), len(frames)
+            start: Start = FromScratch()
+            self.state["frames_at_fresh_start"] = len(frames)
         else:
             start = self._going_on(index)
         seconds = self.plan.max_time and self._share(FITTING_SHARE)
@@ -300,7 +301,7 @@ class Loop:
 
     def _going_on(self, index: int) -> Start:
         model = load(self.folder.student(index))
-        return Start(model, False, True, goes_on=not self._has_init, pretrained=self._pretrained)
+        return FromPretrained(model, self._pretrained) if self._has_init else GoingOn(model)
 
     def final_model(self) -> Any:
         """It becomes the student, so that a run which goes on later keeps what this fit gains."""

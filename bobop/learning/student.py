@@ -12,7 +12,7 @@ from bobop.support.terminal import quietly
 from bobop.training.data.sample import sample_indices
 from bobop.training.fitting import carry_out
 from bobop.training.request import Request
-from bobop.training.start import Start
+from bobop.training.start import FromScratch, Start
 
 # Atoms that pass through a fit, and the bounds on its epochs.
 ROUND_WORK, ROUND_EPOCHS = 2.5e5, (12, 120)
@@ -34,7 +34,8 @@ def fit_student(
     epochs = np.clip(ROUND_WORK / sum(map(len, frames)), *ROUND_EPOCHS) * FINAL_FACTOR**final
     options: dict[str, Any] = {"epochs": int(epochs), "max_time": seconds, "threads": threads}
     options["seed"] = int(np.random.default_rng([plan.seed, index]).integers(2**31))
-    options |= {"preset": plan.preset} if start.initialize else {"learning_rate": CONTINUED_RATE}
+    is_new = isinstance(start, FromScratch)
+    options |= {"preset": plan.preset} if is_new else {"learning_rate": CONTINUED_RATE}
     watched = [frames[k] for k in sample_indices(frames, WATCHED_ATOMS)]
     with quietly():
         request = Request(frames, watched, options, None, time.monotonic(), start, progress=False)

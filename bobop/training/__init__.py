@@ -56,7 +56,7 @@ def fit(
     from bobop.training.fitting import carry_out
     from bobop.training.request import Request
     from bobop.training.settings import Settings
-    from bobop.training.start import Start
+    from bobop.training.start import FromPretrained, FromScratch, Start
 
     reading = ReadOptions(**{name: settings.pop(name) for name in ReadOptions.among(settings)})
     options = (read_config(config) if config is not None else {}) | settings
@@ -69,7 +69,13 @@ def fit(
         raise InputError("resume needs the output path of the unfinished fit")
     if initialize is None:
         initialize = model is None or "fit" not in model.provenance
-    start = Start(model, initialize) if init is None else Start.fine_tuning(init, options)
+    start: Start = FromScratch(model)
+    if init is not None:
+        start = FromPretrained.of_file(init, options)
+    elif model is not None and not initialize:
+        start = FromPretrained(model, in_place=True)
+    elif not initialize:
+        start = FromScratch(takes_values=False)
     path = None if output is None else Path(output)
     frames = _frames(data, reading, path)
     held = None if valid is None else _frames(valid, reading, path)

@@ -1,7 +1,6 @@
 """Carrying out a request to fit: one model, or a committee of them."""
 
 import copy
-import dataclasses
 import logging
 import time
 from collections.abc import Sequence
@@ -96,7 +95,7 @@ def _fit_committee(
         resumed = place.check(resuming, request.force) if place else None
         if resumed is not None:
             own = Settings.resumed(resumed.settings, own.plain())
-        start = dataclasses.replace(request.start, model=copy.deepcopy(request.start.model))
+        start = copy.deepcopy(request.start)
         models.append(run_fit(task, own, start, place, resumed, started))
         started, resuming = time.monotonic(), False  # later files are from some other run
     if outputs is not None and processes.leads:

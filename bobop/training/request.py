@@ -7,7 +7,7 @@ from typing import Any
 
 from ase import Atoms
 
-from bobop.training.start import Start
+from bobop.training.start import FromScratch, Start
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Request:
     options: dict[str, Any]
     output: Path | None
     started: float
-    start: Start = field(default_factory=Start)
+    start: Start = field(default_factory=FromScratch)
     resume: bool = False
     force: bool = False
     progress: bool = True

@@ -28,7 +28,7 @@ from bobop.training.outputs.signals import Interrupted, caught_signals
 from bobop.training.request import Request
 from bobop.training.settings import Settings
 from bobop.training.setup import prepare
-from bobop.training.start import Start
+from bobop.training.start import FromPretrained, Start
 from bobop.training.start.values import describe_hooks
 
 log = logging.getLogger("bobop")
@@ -68,7 +68,7 @@ def run_fit(
 ) -> BOBOP:
     if resumed is not None:
         task.check_resumes(resumed.record)
-        start = Start(resumed.model, initialize=False)
+        start = FromPretrained(resumed.model, in_place=True)
 
     preparing, cache = time.monotonic(), outputs.model.parent if outputs else None
     # The tensors here are small: on a busy machine, more threads would only wait for each other.

@@ -36,7 +36,15 @@ from bobop.training.optimiser.process_group import ProcessGroup
 from bobop.training.optimiser.recipes import PaperRecipe, Recipe, SoapRecipe
 from bobop.training.outputs.checkpoint import Checkpoint
 from bobop.training.settings import Settings
-from bobop.training.start import Start, extension, shape
+from bobop.training.start import (
+    FromPretrained,
+    FromScratch,
+    GoingOn,
+    Start,
+    extension,
+    gains_elements,
+    shape,
+)
 from bobop.training.start.values import fit_data
 
 log = logging.getLogger("bobop")
@@ -82,12 +90,14 @@ def prepare(
     indices = sample_indices(split.train, int(WHITENING_BONDS * atoms_a_bond))
     sample, preconditioned = list(train.batches(indices, BATCH_BONDS)), settings.optimizer == "soap"
     data = fit_data(model, lengths, sample, 3 * train.n_atoms, preconditioned)
-    layouts = _start_blocks(model, data, origin.initialize)
+    from_data = isinstance(origin, FromScratch) and origin.takes_values
+    layouts = _start_blocks(model, data, from_data)
     if resumed is not None and not resumed.record["stacked"]:
         layouts = unstacked(layouts)
 
     free = _fix_isolated_energies(model, split)
-    new = [k for k in free if origin.pretrained and model.elements[k] not in origin.pretrained]
+    old = origin.elements if isinstance(origin, FromPretrained) else ()
+    new = [k for k in free if old and model.elements[k] not in old]
     if resumed is not None:
         free = resumed.record.get("free", free)
     elif new:
@@ -99,8 +109,8 @@ def prepare(
     solve_offsets(objective, train.batches(processes.share(indices), BATCH_BONDS), new)
     rate = settings.learning_rate
     if rate is None:
-        rate = LEARNING_RATES[settings.optimizer] * (1 if origin.initialize else REFIT_RATE_SHARE)
-    fresh = origin.initialize or origin.goes_on
+        rate = LEARNING_RATES[settings.optimizer] * (1 if from_data else REFIT_RATE_SHARE)
+    fresh = from_data or isinstance(origin, GoingOn)
     recipe: Recipe = PaperRecipe(objective, rate)
     if settings.optimizer == "soap":
         recipe = soap = SoapRecipe(objective, layouts, rate, fresh)
@@ -166,7 +176,7 @@ def _model(
     model = origin.model
     elements = [] if model is None else model.elements
     added = [symbol for symbol in present if symbol not in elements]
-    if model is not None and added and not origin.extend:
+    if model is not None and added and not gains_elements(origin):
         list(for_each(frames, lambda atoms: species_of(atoms, elements).size))  # names the frame
     lengths = shape.bond_lengths(frames, elements + added)
     if model is None:

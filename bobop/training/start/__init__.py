@@ -1,8 +1,8 @@
-"""Where a fit starts from."""
+"""Where a fit starts from: from scratch, from a pretrained model, or going on."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 from bobop.errors import InputError
 from bobop.files import PathLike
@@ -10,27 +10,46 @@ from bobop.model import BOBOP, load
 
 
 @dataclass(frozen=True)
-class Start:
-    """Where a fit starts from.
-
-    Attributes:
-        model: by default, one built from the settings.
-        initialize: whether to take its starting values from the data.
-        extend: whether it may be given the elements in the data that it lacks.
-        goes_on: whether the data include all that the model was fitted to. It then has nothing to
-            forget, so its weights decay and its cohesive energy is anchored, as in a fresh fit.
-        pretrained: the elements whose zeros of energy come from other data.
-    """
+class FromScratch:
+    """The data give the starting values. By default the settings give the model."""
 
     model: BOBOP | None = None
-    initialize: bool = True
-    extend: bool = False
-    goes_on: bool = False
-    pretrained: Sequence[str] = ()
+    takes_values: bool = True  # if not, the preset keeps its own
+
+
+@dataclass(frozen=True)
+class FromPretrained:
+    """A model that knows more than the data show, so nothing must make it forget.
+
+    Attributes:
+        elements: those whose zeros of energy come from its earlier data.
+        in_place: whether it is the user's own object, which cannot gain elements.
+    """
+
+    model: BOBOP
+    elements: Sequence[str] = ()
+    in_place: bool = False
 
     @classmethod
-    def fine_tuning(cls, path: PathLike, options: Mapping[str, Any]) -> "Start":
+    def of_file(cls, path: PathLike, options: Mapping[str, Any]) -> "FromPretrained":
         if options.get("preset", "default") != "default" or options.get("architecture"):
             raise InputError(f"{path} has its own shape: set no preset or architecture with --init")
         model = load(path)
-        return cls(model, initialize=False, extend=True, pretrained=model.elements)
+        return cls(model, model.elements)
+
+
+@dataclass(frozen=True)
+class GoingOn:
+    """The data include all that the model was fitted to.
+
+    It has nothing to forget, so its weights decay and its cohesive energy is anchored.
+    """
+
+    model: BOBOP
+
+
+Start: TypeAlias = FromScratch | FromPretrained | GoingOn
+
+
+def gains_elements(start: Start) -> bool:
+    return isinstance(start, GoingOn) or (isinstance(start, FromPretrained) and not start.in_place)
