@@ -17,11 +17,13 @@ if TYPE_CHECKING:
     from bobop.model.prediction import Prediction
     from bobop.registry import register
     from bobop.training import fit
+    from bobop.training.helpers.callbacks import Callback
 
 __version__ = "0.1.0"
 __all__ = [
     "BOBOP",
     "BOBOPCalculator",
+    "Callback",
     "Graph",
     "InputError",
     "Prediction",
@@ -38,6 +40,7 @@ sys.meta_path.append(OldNames())
 _HOMES = {
     "BOBOP": "model",
     "BOBOPCalculator": "calculator",
+    "Callback": "training.helpers.callbacks",
     "Graph": "graph",
     "InputError": "errors",
     "Prediction": "model.prediction",

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
     from bobop.data.options import ReadOptions
     from bobop.model import BOBOP
+    from bobop.training.helpers.callbacks import Callback
 
 __all__ = ["fit"]
 
@@ -26,6 +27,7 @@ def fit(
     valid: "PathLike | Sequence[PathLike] | Sequence[Atoms] | None" = None,
     config: PathLike | None = None,
     initialize: bool | None = None,
+    callbacks: "Sequence[Callback]" = (),
     resume: bool = False,
     force: bool = False,
     progress: bool = True,
@@ -43,6 +45,7 @@ def fit(
         config: a TOML or YAML file of settings, which `settings` override.
         initialize: whether to take the model's starting values from the data. By default that is
             done unless the model has been fitted before.
+        callbacks: your own helpers of the fit, each a `bobop.Callback`.
         resume: go on from the checkpoint beside `output`, if there is one.
         force: replace an existing model at `output`.
         progress: show the progress, and then a one-line verdict, on standard error.
@@ -54,6 +57,7 @@ def fit(
     from bobop.data.options import ReadOptions
     from bobop.training.config import read_config
     from bobop.training.fitting import carry_out
+    from bobop.training.helpers.callbacks import Callback
     from bobop.training.request import Request
     from bobop.training.settings import Settings
     from bobop.training.start import FromPretrained, FromScratch, Start
@@ -65,6 +69,8 @@ def fit(
         raise InputError("give either model or init")
     if model is not None and ({"preset", "architecture"} & set(options)):
         raise InputError("give either a model, or a preset and its architecture settings")
+    if not isinstance(callbacks, Sequence) or not all(isinstance(c, Callback) for c in callbacks):
+        raise InputError(f"callbacks must be a list of bobop.Callback objects; got {callbacks!r}")
     if resume and output is None:
         raise InputError("resume needs the output path of the unfinished fit")
     if initialize is None:
@@ -80,7 +86,8 @@ def fit(
     frames = _frames(data, reading, path)
     held = None if valid is None else _frames(valid, reading, path)
     origin = {} if command is None else {"command": command}
-    request = Request(frames, held, options, path, started, start, resume, force, progress, origin)
+    flags = resume, force, progress
+    request = Request(frames, held, options, path, started, start, *flags, origin, callbacks)
     models = carry_out(request)
     return models[0] if len(models) == 1 else models
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from ase import Atoms
 
+from bobop.training.helpers.callbacks import Callback
 from bobop.training.start import FromScratch, Start
 
 
@@ -29,3 +30,4 @@ class Request:
     force: bool = False
     progress: bool = True
     provenance: dict[str, Any] = field(default_factory=dict)
+    callbacks: Sequence[Callback] = ()

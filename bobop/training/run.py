@@ -74,7 +74,9 @@ def run_fit(
     # The tensors here are small: on a busy machine, more threads would only wait for each other.
     with torch.random.fork_rng(devices=[]), torch_threads(1):
         torch.manual_seed(settings.seed)
-        loop = prepare(task.split, start, settings, task.processes, cache, resumed)
+        loop = prepare(
+            task.split, start, settings, task.processes, cache, resumed, task.request.callbacks
+        )
     model = loop.objective.model
     if outputs is not None:
         model._to_file()  # a block that cannot be saved should fail now
@@ -87,7 +89,9 @@ def run_fit(
         _train(task, loop, outputs, time.monotonic() - started + finishing)
         loop.finish()
     loop.objective.release()
-    model.provenance["fit"] |= loop.guards.record() | {"result": loop.history[-1]}
+    for helper in loop.helpers:
+        model.provenance["fit"] |= helper.record()
+    model.provenance["fit"]["result"] = loop.history[-1]
     if outputs is not None and task.processes.leads:
         model.save(outputs.model)
         outputs.checkpoint.unlink(missing_ok=True)
@@ -149,7 +153,7 @@ def _save_unfinished(loop: Loop, outputs: Outputs, keys: dict[str, str]) -> None
     Checkpoint(objective.model, record, loop.tensors()).write(outputs.checkpoint)
     current = objective.values.clone()
     if loop.history:
-        objective.set_values(loop.best_values)
+        objective.set_values(loop.validation.best)
     objective.model.save(outputs.model)
     objective.set_values(current)
     write_log(outputs.beside(".log.jsonl"), loop.history)
@@ -160,6 +164,7 @@ def _announce(loop: Loop, split: Split) -> None:
     if not processes.leads:
         return
     method = f"{loop.settings.optimizer} on the {loop.objective.backend} back end"
+    method += "".join(f"; {note}" for note in loop.recipe.notes)
     sizes = f"{len(split.train)} frames to train on, {len(split.valid)} to validate"
     if added := len(loop.train) - len(split.train):
         sizes += f"; {added} collisions added"

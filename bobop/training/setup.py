@@ -14,6 +14,8 @@ from ase.data import chemical_symbols
 from torch import Tensor
 
 from bobop import engine
+from bobop.analysis.holes.ground import grounds_of
+from bobop.analysis.holes.hull import lowest_frames
 from bobop.blocks.hooks import FitData, hooks
 from bobop.blocks.hooks.whitening import Whitening, unstacked
 from bobop.bonds import species_of
@@ -27,8 +29,12 @@ from bobop.training.data.examples import Batch, Examples
 from bobop.training.data.grading import fit_grade
 from bobop.training.data.sample import sample_indices
 from bobop.training.data.split import Split
-from bobop.training.guards.guards import Guards
-from bobop.training.optimiser.energy_correction import MAX_OFFSETS, EnergyCorrection
+from bobop.training.guards.anchors import Anchors
+from bobop.training.guards.hunt import Hunt
+from bobop.training.guards.search import Search
+from bobop.training.helpers.callbacks import Callback, UsersHelper
+from bobop.training.helpers.energy_correction import MAX_OFFSETS, EnergyCorrection
+from bobop.training.optimiser.helper import Helper
 from bobop.training.optimiser.loop import Loop
 from bobop.training.optimiser.objective import EngineObjective, Objective
 from bobop.training.optimiser.offsets import needed_beside, solve_offsets
@@ -53,6 +59,7 @@ BATCH_BONDS = 3000
 BATCH_FRAMES = (2, 16)  # the default batch holds about BATCH_BONDS bonds, within these bounds
 MIN_BATCHES = 8  # an epoch, since a small set gains more from steps than from their size
 MAX_WIDENING = 4
+MAX_GROUNDS = 16  # compositions that the hunt covers
 WHITENING_BONDS = 12_000
 LEARNING_RATES = {"soap": 0.03, "adamw": 0.005}
 REFIT_RATE_SHARE = 0.25  # for a model that starts from fitted values
@@ -65,6 +72,7 @@ def prepare(
     processes: ProcessGroup,
     cache: Path | None = None,
     resumed: Checkpoint | None = None,
+    callbacks: Sequence[Callback] = (),
 ) -> Loop:
     """`cache` is the folder for neighbour lists that do not fit in memory."""
     _check_groups(split, settings)
@@ -110,27 +118,48 @@ def prepare(
     rate = settings.learning_rate
     if rate is None:
         rate = LEARNING_RATES[settings.optimizer] * (1 if from_data else REFIT_RATE_SHARE)
-    fresh = from_data or isinstance(origin, GoingOn)
+    could_forget = not (from_data or isinstance(origin, GoingOn))
     recipe: Recipe = PaperRecipe(objective, rate)
+    helpers: list[Helper] = []
     if settings.optimizer == "soap":
-        recipe = soap = SoapRecipe(objective, layouts, rate, fresh)
-        if train.has_energy.any() and train.has_forces and len(free) <= MAX_OFFSETS:
-            soap.correction = EnergyCorrection(objective, train, soap.metric, settings.seed)
+        recipe = soap = SoapRecipe(objective, layouts, rate, decays=not could_forget)
+        if settings.energy_correction and train.has_energy.any() and train.has_forces:
+            if len(free) <= MAX_OFFSETS:
+                helpers.append(EnergyCorrection(objective, train, soap.metric, settings.seed))
+            else:
+                soap.notes.append(f"no energy correction, as over {MAX_OFFSETS} zeros are fitted")
     if resumed is None or not model._grade:
         reach = max(part.cutoff.radius for part in (model.pair, model.basis) if part is not None)
         grade = fit_grade(train, len(split.train), model.elements, float(lengths.min()), reach)
         model._grade = grade.tensors()
-    fresh = fresh if resumed is None else resumed.record["guards"]["fresh"]
-    guards = Guards.of(objective, split, train, settings, fresh)
+    if resumed is not None:
+        could_forget = not resumed.record["helpers"].get("anchors", {}).get("has_cohesion")
+    helpers += _guards(objective, split, train, settings, could_forget)
+    helpers += [UsersHelper(callback, objective) for callback in callbacks]
     widening = 1.0
     if settings.batch_bonds is None:
         bonds = _batch_bonds(train, processes)
         widening = _widening(objective, settings, train.bonds.sum() / bonds)
         settings = dataclasses.replace(settings, batch_bonds=round(widening * bonds))
-    loop = Loop(objective, recipe, train, valid, settings, guards, widening)
+    loop = Loop(objective, recipe, train, valid, settings, helpers, widening)
     if resumed is not None:
         loop.restore(resumed.record, resumed.tensors)
     return loop
+
+
+def _guards(
+    objective: Objective, split: Split, train: Examples, settings: Settings, could_forget: bool
+) -> list[Helper]:
+    lowest = lowest_frames(split.train) if settings.anchors or settings.hunt else {}
+    guards: list[Helper] = []
+    if settings.anchors:
+        guards.append(Anchors(objective, split, lowest, could_forget))
+    if settings.hunt and (grounds := grounds_of(split.train, lowest, MAX_GROUNDS)):
+        energies = {formula: known.energy for formula, known in lowest.items()}
+        bonds = train.bonds.sum() / train.n_atoms
+        search = Search(objective.model, grounds, energies, bonds, settings.seed, objective.backend)
+        guards.append(Hunt(objective, search))
+    return guards
 
 
 @torch.no_grad()

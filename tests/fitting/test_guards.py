@@ -23,7 +23,7 @@ from bobop.analysis.report import accuracy
 from bobop.analysis.report.subject import Subject
 from bobop.chemistry import estimates, tables
 from bobop.training.data.collisions import for_the_hunt
-from bobop.training.guards import hunt
+from bobop.training.guards import search
 from bobop.training.outputs.monitor import Monitor
 
 
@@ -98,8 +98,8 @@ def test_lone_atoms_and_dimers_in_the_data_win():
 @pytest.fixture
 def eager(monkeypatch):
     """A test's fit is too short to earn many rounds at the usual rate."""
-    monkeypatch.setattr(hunt, "SHARE", 2)
-    monkeypatch.setattr(hunt, "ROUND_WORK", 2e5)
+    monkeypatch.setattr(search, "SHARE", 2)
+    monkeypatch.setattr(search, "ROUND_WORK", 2e5)
 
 
 def has_hole(model, depth):

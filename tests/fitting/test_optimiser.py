@@ -12,10 +12,10 @@ from helpers import TINY, emt_frames, errors, python, quick_fit, random_model, w
 
 from bobop import engine
 from bobop.blocks import Whitening
-from bobop.training import setup
 from bobop.training.data.examples import Batch, Examples
+from bobop.training.helpers.energy_correction import EnergyCorrection
 from bobop.training.optimiser.deflation import Deflation
-from bobop.training.optimiser.energy_correction import EnergyCorrection
+from bobop.training.optimiser.helper import Step
 from bobop.training.optimiser.objective import EngineObjective, Objective
 from bobop.training.optimiser.process_group import ProcessGroup
 from bobop.training.optimiser.soap import SoapBlock
@@ -64,7 +64,9 @@ def corrected(frames, objective=EngineObjective):
     model = random_model(["Cu", "Au"], **TINY)
     train = Examples(Batch.of_frame(a, model.elements, 4.0, Settings()) for a in frames)
     objective = objective(model, [0], 0.3, ProcessGroup(), *[1] * (objective is EngineObjective))
-    return objective, train, EnergyCorrection(objective, train, lambda rows: 1e6 * rows, seed=0)
+    correction = EnergyCorrection(objective, train, lambda rows: 1e6 * rows, seed=0)
+    correction._counts[0] = 1  # as if it had begun
+    return objective, train, correction
 
 
 @pytest.mark.parametrize("kind", [EngineObjective, Objective])
@@ -97,7 +99,7 @@ def test_a_sample_stands_for_the_frames_with_energies_and_favours_those_far_off(
 def test_the_correction_samples_sooner_where_the_energies_hold_most_of_the_loss(loss, haste):
     objective, _, correction = corrected(emt_frames(12))
     objective.energy_errors = np.zeros(1)
-    correction.trained([0], 100, step=1000, rate=0.01, progress=0.2, loss=loss)
+    correction.stepped(Step(1000, 0.2, [0], 100, 0.01, loss, loss))
     assert correction._counts[1] == pytest.approx(correction._costs.sum() / haste)
 
 
@@ -153,17 +155,17 @@ def crystals():
             yield atoms
 
 
-def test_the_correction_fits_energies_that_the_forces_say_nothing_of(monkeypatch):
+def test_the_correction_fits_energies_that_the_forces_say_nothing_of():
     frames = [*emt_frames(30, symbols="Cu4"), *crystals()]
     options = {"epochs": 150, "anchors": False, "hunt": False, "valid_fraction": 0}
 
-    def mean_errors():
-        found = [errors(quick_fit(frames, seed=seed, **options), frames) for seed in range(4)]
+    def mean_errors(**changes):
+        found = [
+            errors(quick_fit(frames, seed=seed, **options, **changes), frames) for seed in range(4)
+        ]
         return np.mean([[each["energy_rmse"], each["force_rmse"]] for each in found], axis=0)
 
-    held = mean_errors()
-    monkeypatch.setattr(setup, "EnergyCorrection", lambda *_: None)
-    assert (held < [0.9, 1.1] * mean_errors()).all()
+    assert (mean_errors() < [0.9, 1.1] * mean_errors(energy_correction=False)).all()
 
 
 def test_the_energy_error_halfway_through_is_near_the_final_one(alloy_model):

@@ -34,7 +34,7 @@ from bobop.training.optimiser.budget import Budget
 from bobop.training.optimiser.loss import Emphasis
 from bobop.training.optimiser.objective import EngineObjective, Objective
 from bobop.training.optimiser.process_group import ProcessGroup
-from bobop.training.optimiser.runaway import loss_rise
+from bobop.training.optimiser.rollback import loss_rise
 from bobop.training.outputs.checkpoint import Checkpoint
 from bobop.training.outputs.monitor import Monitor
 from bobop.training.settings import Settings, seconds
@@ -342,7 +342,7 @@ def test_a_resumed_fit_ends_as_the_unbroken_one_does(tmp_path, monkeypatch, opti
     assert_same_model(bobop.fit(frames, path, resume=True, progress=False), unbroken)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_a_stored_checkpoint_still_resumes(tmp_path, version):
     checkpoint = FILES / f"version{version}.bobop.checkpoint"
     shutil.copy(checkpoint, tmp_path / "m.bobop.checkpoint")

@@ -1,165 +1,89 @@
-"""Cohesive energies and dimers from published tables, wherever the data do not give them."""
+"""Holding a model near published cohesive energies and dimers, where its data are silent."""
 
-import itertools
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from ase import Atoms
-from ase.data import atomic_numbers, chemical_symbols
+import torch
 
-from bobop import chemistry
-from bobop.analysis.holes.ground import ISOLATION
-from bobop.analysis.holes.hull import Formula, Lowest, fractions
-from bobop.analysis.molecules import is_isolated
-from bobop.data.labels import Array, Labels
+from bobop.analysis.holes.hull import Formula, Lowest
 from bobop.training.data.examples import Batch
-from bobop.training.guards.penalty import penalty, pull, unlabelled
+from bobop.training.data.split import Split
+from bobop.training.guards import published
+from bobop.training.guards.guard import Guard, mean_energy_slopes
+from bobop.training.guards.penalty import penalty, pull
+from bobop.training.guards.weak_matter import GENTLE_PUSH, LoneMolecules, molecules_of
+from bobop.training.optimiser.helper import Step
+from bobop.training.optimiser.loss import Push, Sums
+from bobop.training.optimiser.objective import Objective
 
-COHESION_TOLERANCE = 0.06  # as a share of the cohesive energy
-# A dimer's energy in units of its depth, at some shares of its length: the least allowed at each.
-LEAST = {0.6: 0.0, 0.75: -0.9, 0.9: -1.3, 1.0: -1.3, 1.12: -1.3, 1.3: -1.2, 1.6: -0.8, 2.0: -0.45}
-WELL = slice(2, 5)  # the lowest of these must reach
-SHALLOWEST, SHALLOWEST_GUESS = -0.62, -0.42  # for a measured dimer, and for the rule's
-FAR_TOO_SHALLOW, INSISTENCE = -0.56, 8.0  # short of which a measured dimer is pulled this much more
-DEEPEST = 11.5  # eV; carbon monoxide has 11.2
-# Any dimer may be this deep, in eV: a pull to a van der Waals depth swamps the data's gradient.
-WEAK = 0.3
-PAIRS_AT_ONCE = 10
-NAMED = 4  # compositions, in the model's provenance
-APART = 1.8  # bond lengths, from which a dimer in the data shows the lone atoms' energy
+# Each penalty's weight, as a share of the loss on the data.
+COHESION_WEIGHT, MOLECULE_WEIGHT, DIMER_WEIGHT = 2.0, 0.5, 0.05
 
 
-@dataclass(frozen=True)
-class Cohesion:
-    """The lone-atom energies that would give the data their estimated cohesive energy."""
+class Anchors(Guard):
+    """A model that could forget keeps the cohesive energy that it has."""
 
-    lone_energies: Array
-    size: float  # a typical cohesive energy
-    composition: Array  # the data's mean
-    assumed: dict[str, float]
+    name = "anchors"
 
-    def slope(self, composition: Array, lone_energies: Array, shared_error: float) -> Array:
-        """Of the penalty, by the mean bond energy an atom of frames with this mean composition."""
-        miss = composition @ (self.lone_energies - lone_energies) + shared_error
-        return pull(*self._beyond_tolerance(miss))
+    def __init__(
+        self, objective: Objective, split: Split, lowest: dict[Formula, Lowest], could_forget: bool
+    ) -> None:
+        super().__init__(objective)
+        model, shown = objective.model, published.dimers_in(split.train)
+        self.dimers = published.Dimers(model.elements, model.cutoff, shown)
+        weak = molecules_of(split.train, lowest)
+        self._most = np.inf if weak is None else GENTLE_PUSH
+        self.cohesion: published.Cohesion | None = None
+        self.molecules: LoneMolecules | None = None  # they are pulled in place of the frames
+        if not (could_forget or published.shows_lone_atoms(shown, model.elements)):
+            known = split.isolated_energies
+            self.cohesion = published.estimated_cohesion(split.train, lowest, model.elements, known)
+        if self.cohesion and weak is not None:
+            self.molecules = LoneMolecules.of(weak, model.elements, model.cutoff)
+            self.cohesion = self.cohesion if self.molecules else None
+        if self.cohesion:  # the optimiser moves them too slowly for a short fit to get there
+            lone = self.cohesion.lone_energies[objective.free]
+            objective.base_energies[objective.free] = torch.from_numpy(lone)
+            objective.sync()
 
-    def breach(self, lone_energies: Array) -> float:
-        miss = self.composition @ (self.lone_energies - lone_energies)
-        return penalty(*self._beyond_tolerance(miss))
-
-    def _beyond_tolerance(self, miss: Array) -> tuple[Array, float]:
-        tolerance = COHESION_TOLERANCE * self.size
-        return miss - np.clip(miss, -tolerance, tolerance), 2 * tolerance
-
-
-def estimated_cohesion(
-    frames: Sequence[Atoms],
-    lowest: dict[Formula, Lowest],
-    elements: Sequence[str],
-    known: dict[str, float],
-) -> Cohesion | None:
-    """By least squares over each composition's lowest frame, the common ones counting most."""
-    estimates: dict[Formula, float] = {}
-    for formula, (index, *_) in lowest.items():
-        atoms, alone = frames[index], is_isolated(frames[index], ISOLATION)
-        # The data speak for a composition whose lone atoms they hold.
-        is_open = any(chemical_symbols[z] not in known for z in formula)
-        estimate = chemistry.cohesive_energy(atoms.numbers, alone)
-        if estimate and is_open and not (alone and len(atoms) == 2):
-            estimates[formula] = estimate
-    if not estimates:
-        return None
-    points = fractions(estimates)[:, [atomic_numbers[symbol] for symbol in elements]]
-    _, energies, counts = np.array([lowest[formula] for formula in estimates]).T
-    lone = np.array([known.get(symbol, 0.0) for symbol in elements])
-    free = np.array([symbol not in known for symbol in elements])
-    targets = energies + list(estimates.values()) - points @ lone
-    lone[free] = np.linalg.lstsq(points[:, free] * counts[:, None], targets * counts, 1e-9)[0]
-    commonest = sorted(estimates, key=lambda formula: -lowest[formula].frames)[:NAMED]
-    assumed = {Atoms(f).get_chemical_formula("metal"): round(estimates[f], 2) for f in commonest}
-    size = float(np.average(list(estimates.values()), weights=counts))
-    return Cohesion(lone, size, np.average(points, axis=0, weights=counts), assumed)
-
-
-def dimers_in(frames: Sequence[Atoms]) -> dict[tuple[int, int], float]:
-    """The pairs that the data show as dimers, each with its greatest length."""
-    found: dict[tuple[int, int], float] = {}
-    for atoms in frames:
-        if len(atoms) == 2 and Labels.of(atoms).present and is_isolated(atoms, ISOLATION):
-            pair = min(atoms.numbers.tolist()), max(atoms.numbers.tolist())
-            found[pair] = max(found.get(pair, 0.0), atoms.get_distance(0, 1))
-    return found
-
-
-def shows_lone_atoms(dimers: dict[tuple[int, int], float], elements: Sequence[str]) -> bool:
-    """Whether each element is in a dimer that the data pull apart."""
-    apart = {
-        number
-        for pair, longest in dimers.items()
-        if (known := chemistry.dimer(*pair)) and longest > APART * known.length
-        for number in pair
-    }
-    return all(atomic_numbers[symbol] in apart for symbol in elements)
-
-
-class Dimers:
-    """Limits on the energy of each pair of lone atoms, at a few distances."""
-
-    def __init__(self, elements: Sequence[str], cutoff: float, left_out: Any) -> None:
-        numbers = sorted(atomic_numbers[symbol] for symbol in elements)
-        pairs = (
-            p for p in itertools.combinations_with_replacement(numbers, 2) if p not in left_out
+    def push(self, step: Step, batch: Batch | None, sums: Sums) -> Push:
+        by_frames: Any = 0.0
+        if self.cohesion and not self.molecules and sums.energy_weight > 0:
+            lone, shares = self.objective.model.isolated_energies, mean_energy_slopes(batch, sums)
+            own = 0 * lone if batch is None else shares @ batch.element_counts(len(lone))
+            composition = self.objective.processes.total(own)
+            slope = self.cohesion.slope(composition, lone, sums.shared_error)
+            by_frames = step.force_loss * COHESION_WEIGHT * slope * shares
+        if (turn := self.turn(step)) is None or not self.dimers.groups:
+            return Push(by_frames)
+        group = turn % len(self.dimers.groups)
+        parts = [self.molecules.batch] if self.molecules else []
+        _, bonded, pull_back = self.objective.energies(
+            Batch.join([*parts, self.dimers.batch(group)])
         )
-        self.assumed = {pair: known for pair in pairs if (known := chemistry.dimer(*pair))}
-        self._elements, self._cutoff = elements, cutoff
-        listed = list(self.assumed)
-        self.groups = [listed[k : k + PAIRS_AT_ONCE] for k in range(0, len(listed), PAIRS_AT_ONCE)]
-        self._batches: dict[int, Batch] = {}
-        self._templates = {
-            length < cutoff: unlabelled(Atoms("H2", [[0, 0, 0], [length, 0, 0]]), ["H"], cutoff)
-            for length in (cutoff / 2, 2 * cutoff)
-        }
+        count = sum(len(part.sizes) for part in parts)
+        slopes = DIMER_WEIGHT * pull(*self.dimers.misses(group, bonded[count:]))
+        if self.molecules:
+            own = MOLECULE_WEIGHT * pull(*self.molecules.misses(bonded[:count]))
+            slopes = np.concatenate([own, slopes])
+        return Push(by_frames, self.weighted(step, slopes, pull_back)[1], self._most)
 
-    def batch(self, group: int) -> Batch:
-        if group not in self._batches:
-            dimers = [
-                (pair, share * self.assumed[pair].length)
-                for pair in self.groups[group]
-                for share in LEAST
-            ]
-            self._batches[group] = Batch.join([self._dimer(*dimer) for dimer in dimers])
-        return self._batches[group]
+    def breach(self) -> float:
+        total, energies = 0.0, self.objective.energies
+        if self.molecules:
+            total += penalty(*self.molecules.misses(energies(self.molecules.batch)[1]))
+        elif self.cohesion:
+            total += self.cohesion.breach(self.objective.model.isolated_energies)
+        for group in range(len(self.dimers.groups)):
+            total += penalty(*self.dimers.misses(group, energies(self.dimers.batch(group))[1]))
+        return total
 
-    def _dimer(self, numbers: tuple[int, int], length: float) -> Batch:
-        """From a template, since many elements have too many dimers to search each for its bond."""
-        template = self._templates[bool(length < self._cutoff)]
-        species = [self._elements.index(chemical_symbols[z]) for z in numbers]
-        vectors = length * np.sign(template.vectors)
-        return replace(template, species=np.array(species, np.int32), vectors=vectors)
+    def state(self) -> dict[str, Any]:
+        return {"has_cohesion": self.cohesion is not None, "looks": [self.looks, self.next_look]}
 
-    def misses(self, group: int, energies: Array) -> tuple[Array, Array]:
-        """How far each energy is above its limits, or below them, and the scale of that."""
-        known = np.array([self.assumed[pair] for pair in self.groups[group]])
-        depths, lengths, measured = known.T[..., None]
-        shallowest = np.where(measured, SHALLOWEST, SHALLOWEST_GUESS) * depths
-        energies = energies.reshape(len(depths), -1)
-        least = np.maximum(np.maximum(depths, WEAK) * list(LEAST.values()), -DEEPEST)
-        misses = np.minimum(energies - least, 0)
-        well = np.arange(len(depths)), WELL.start + energies[:, WELL].argmin(axis=1)
-        within_reach = lengths[:, 0] < 0.8 * self._cutoff
-        misses[well] += within_reach * np.maximum(energies[well] - shallowest[:, 0], 0)
-        is_far = measured * (energies[well][:, None] > FAR_TOO_SHALLOW * depths) * (misses > 0)
-        scales = (0.2 * depths + 0.05) / np.where(is_far, INSISTENCE, 1)
-        return misses.ravel(), scales.ravel()
+    def restore(self, state: dict[str, Any]) -> None:
+        self.looks, self.next_look = state["looks"]
 
     def record(self) -> dict[str, Any]:
-        return {
-            "-".join(chemical_symbols[z] for z in pair): {
-                "depth": round(known.depth, 2),
-                "length": round(known.length, 2),
-                "measured": known.measured,
-            }
-            for pair, known in self.assumed.items()
-        }
+        assumed = self.cohesion.assumed if self.cohesion else {}
+        return {"anchors": {"cohesive_energies": assumed, "dimers": self.dimers.record()}}

@@ -35,6 +35,14 @@ class Budget:
         cooling = (self.step - self.stalled_at) / self.stalled_at
         return min(HOLDING_PROGRESS + (1 - HOLDING_PROGRESS) * cooling, 1.0)
 
+    def seconds_left(
+        self, progress: float, max_seconds: float | None, max_frames: int | None
+    ) -> float | None:
+        """None while it waits for validation to stall."""
+        if max_seconds is None and max_frames is None:
+            return self.stalled_at and self.seconds * (2 * self.stalled_at / self.step - 1)
+        return self.seconds * (1 / progress - 1) if progress > 0 else max_seconds or 0.0
+
     def validated(self, loss: float) -> None:
         """Validation has stalled once its last third is hardly better than its middle third."""
         if self.stalled_at is not None:

@@ -27,6 +27,7 @@ class Deflation:
     def __init__(self, like: Tensor, metric: Metric) -> None:
         self._metric = metric
         rank = min(RANK, len(like) // 4) if 4 * RANK * len(like) <= MAX_NUMBERS else 0
+        self.is_on = rank > 0
         rows = {"sketch": 2 * rank, "recent": RECENT * (rank > 0), "gradients": rank, "steps": rank}
         self.state = {name: like.new_zeros(count, len(like)) for name, count in rows.items()}
 

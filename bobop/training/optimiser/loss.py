@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from bobop.data.labels import Array
 from bobop.training.data.examples import Batch
@@ -26,6 +27,20 @@ class Emphasis(NamedTuple):
     energy: float = 1.0
     shared_energy: float = 1.0  # a further factor on the energy error that all the frames share
     stress: float = 1.0
+
+
+class Push(NamedTuple):
+    """A penalty's part in a step. It adds to the gradient, and not to the loss that is shown.
+
+    Attributes:
+        by_frames: its slope by the bond energy of each of the step's frames.
+        gradient: the rest of its gradient.
+        most: the size that this is cut down to, as a share of the data's gradient.
+    """
+
+    by_frames: Array | float = 0.0
+    gradient: Tensor | None = None
+    most: float = math.inf
 
 
 def errors_of(batch: Batch, predicted: Totals) -> Totals:

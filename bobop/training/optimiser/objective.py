@@ -1,6 +1,6 @@
 """The loss as a function of one flat vector of parameters, on torch or on the engine."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -15,15 +15,14 @@ from bobop.model import BOBOP, sharing
 from bobop.model.tables import functions_of
 from bobop.storage.file import TABLES
 from bobop.training.data.examples import Batch
-from bobop.training.optimiser.loss import Emphasis, Sums, Totals, errors_of, loss_derivative
+from bobop.training.optimiser.loss import Emphasis, Push, Sums, Totals, errors_of, loss_derivative
 from bobop.training.optimiser.process_group import ProcessGroup
 
 TABLE_INTERVALS = 512  # while fitting; saving takes as many as the blocks need
 
 Pullback = Callable[[Totals], Tensor]
 """From a derivative by the predictions to one by `values`, with 0 for the offsets."""
-Push = Callable[[Batch | None, Sums], tuple[Array, Tensor | None]]
-"""Gives a penalty's slope by the bond energies of a batch's frames, and any further gradient."""
+Pushes = Callable[[Batch | None, Sums], Sequence[Push]]
 
 
 class Objective:
@@ -75,11 +74,15 @@ class Objective:
 
         def pull_back(derivative: Totals) -> Tensor:
             weights = [torch.from_numpy(w).to(outputs[0]) for w in derivative]
-            pieces = torch.autograd.grad(outputs, self.parameters, weights, materialize_grads=True)
-            offsets = torch.zeros_like(self.values[self.offsets])
-            return torch.cat([*(piece.flatten() for piece in pieces), offsets])
+            return self.gradient_of(outputs, weights)
 
         return Totals(*(output.detach().cpu().numpy() for output in outputs)), pull_back
+
+    def gradient_of(self, outputs: list[Tensor], weights: list[Tensor] | None = None) -> Tensor:
+        """Through torch, by `values`, with 0 for the offsets."""
+        pieces = torch.autograd.grad(outputs, self.parameters, weights, materialize_grads=True)
+        offsets = torch.zeros_like(self.values[self.offsets])
+        return torch.cat([*(piece.flatten() for piece in pieces), offsets])
 
     def errors(self, batch: Batch) -> Totals:
         with torch.no_grad():
@@ -106,31 +109,22 @@ class Objective:
 
     @np.errstate(all="ignore")  # the loop deals with NaN
     def loss_and_gradient(
-        self,
-        batch: Batch | None,
-        emphasis: Emphasis,
-        push: Push | None = None,
-        most_push: float = np.inf,
+        self, batch: Batch | None, emphasis: Emphasis, pushes: Pushes = lambda *_: ()
     ) -> tuple[float, Tensor]:
-        """`batch` is None for a process whose share is empty. `push` adds to the gradient alone.
-
-        Its further gradient is cut down to `most_push` times the size of the data's.
-        """
+        """`batch` is None for a process whose share is empty."""
         if batch is None:
             self.energy_errors = np.zeros(0)
-            sums, gradient = self._total([]), torch.zeros_like(self.values)
-            if push and (further := push(None, sums)[1]) is not None:
-                gradient += further
+            sums = self._total([])
+            gradient = _with_pushes(torch.zeros_like(self.values), pushes(None, sums))
         else:
             predicted, pull_back = self._forward(batch)
             errors = errors_of(batch, predicted)
             sums = self._total([Sums.of(batch, errors)])
             derivative = loss_derivative(batch, errors, sums, emphasis)
-            by_frames, further = push(batch, sums) if push else (0.0, None)
+            own = pushes(batch, sums)
+            by_frames = sum(push.by_frames for push in own)
             gradient = pull_back(derivative._replace(energy=derivative.energy + by_frames))
-            if further is not None:
-                excess = (further.norm() / (most_push * gradient.norm())).nan_to_num(1)
-                gradient += further / excess.clamp(min=1)
+            gradient = _with_pushes(gradient, own)
             gradient = self._with_offsets(gradient, batch, derivative.energy)
             self.energy_errors = errors.energy * np.sqrt(batch.weights[:, 0])
         return sums.loss(emphasis), self.processes.add_up(gradient)
@@ -149,6 +143,17 @@ class Objective:
         for parameter in self.parameters:
             parameter.data = parameter.data.clone()
         sharing.refresh(self.model)
+
+
+def _with_pushes(gradient: Tensor, pushes: Sequence[Push]) -> Tensor:
+    total = gradient
+    for _, further, most in pushes:
+        if further is not None and most < np.inf:
+            further = further / (further.norm() / (most * gradient.norm())).nan_to_num(1).clamp(
+                min=1
+            )
+        total = total if further is None else total + further
+    return total
 
 
 class EngineObjective(Objective):

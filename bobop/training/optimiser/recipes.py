@@ -8,7 +8,6 @@ from torch.optim.adamw import adamw
 
 from bobop.blocks.hooks.whitening import Whitening
 from bobop.training.optimiser.deflation import Deflation
-from bobop.training.optimiser.energy_correction import EnergyCorrection
 from bobop.training.optimiser.loss import Emphasis
 from bobop.training.optimiser.objective import Objective
 from bobop.training.optimiser.soap import soap_blocks
@@ -17,14 +16,14 @@ from bobop.training.optimiser.soap import soap_blocks
 class Recipe(Protocol):
     rate: float
     """The learning rate of the last step."""
-    correction: EnergyCorrection | None
-    """Where it takes the energies from, if not from each batch."""
+    notes: list[str]
+    """What it goes without, for the user."""
 
     def emphasis(self, progress: float) -> Emphasis:
         """Factors on the loss's terms. `progress` runs from 0 to 1."""
 
-    def step(self, gradient: Tensor, step: int, progress: float, caution: float) -> None:
-        """Change the objective's values. `caution` multiplies the learning rate."""
+    def change(self, gradient: Tensor, step: int, progress: float, caution: float) -> Tensor:
+        """Of the objective's values. `caution` multiplies the learning rate."""
 
     def validated(self, loss: float, progress: float) -> None: ...
 
@@ -39,17 +38,17 @@ class SoapRecipe:
         objective: whose values it changes.
         layouts: the coordinates that the blocks ask for.
         rate: the peak learning rate.
-        fresh: whether parameters may decay, which would make a fitted model forget.
+        decays: whether parameters may decay, which would make a fitted model forget.
     """
 
     WARM_UP_STEPS = 100
     SMALL_RATE = 0.5  # a share of the learning rate, for Morse terms and exponents
     FIRST_EMPHASIS = 0.003
-    CORRECTED_SHARE, UNCORRECTED_SHARE = 1e-4, 0.01  # of that, on the error that a batch shares
-    LAST_STRETCH = 0.1  # of the fit, in which that share rises to 1 unless a correction holds
+    SHARED = 0.01  # of that, on the error that all the frames of a batch share
+    LAST_STRETCH = 0.1  # of the fit, in which that share rises to 1
 
     def __init__(
-        self, objective: Objective, layouts: dict[Tensor, Whitening], rate: float, fresh: bool
+        self, objective: Objective, layouts: dict[Tensor, Whitening], rate: float, decays: bool
     ) -> None:
         self._values = values = objective.values
         self._blocks = soap_blocks(values, objective.places, layouts)
@@ -60,10 +59,9 @@ class SoapRecipe:
             self._shares[block.place] = 1 if isinstance(block.place, slice) else self.SMALL_RATE
         self._decay = torch.zeros_like(values)
         for parameter, place in objective.places.items():
-            self._decay[place] = fresh * layouts[parameter].decay if parameter in layouts else 0
-        self._corrected_share = self.CORRECTED_SHARE if objective.free else 1.0
+            self._decay[place] = decays * layouts[parameter].decay if parameter in layouts else 0
         self.rate = 0.0
-        self.correction: EnergyCorrection | None = None
+        self.notes = [] if self._deflation.is_on else ["no deflation, as the model is too large"]
 
     def _soap_metric(self, rows: Tensor) -> Tensor:
         steps = torch.empty_like(rows)
@@ -75,38 +73,24 @@ class SoapRecipe:
         return self._deflation.metric(rows)
 
     def emphasis(self, progress: float) -> Emphasis:
-        """Stresses come in late, since early on their noise would drown the forces.
-
-        So would the energies'. Once the correction holds them, a batch's own count only enough to
-        check their drift. The error that all its frames share then hardly counts at all, if the
-        lone atoms' energies are free to absorb it.
-        """
+        """Energies and stresses come in late, since early on their noise would drown the forces."""
         weight = self.FIRST_EMPHASIS ** (1 - progress)
-        if self.correction and self.correction.holds:
-            return Emphasis(self.FIRST_EMPHASIS, self._corrected_share, weight)
-        if self.correction and self.correction.is_awaited(progress):
-            return Emphasis(weight, self._corrected_share, weight)
-        shared = self.UNCORRECTED_SHARE ** min((1 - progress) / self.LAST_STRETCH, 1)
+        shared = self.SHARED ** min((1 - progress) / self.LAST_STRETCH, 1)
         return Emphasis(weight, shared, weight)
 
-    def step(self, gradient: Tensor, step: int, progress: float, caution: float) -> None:
+    def change(self, gradient: Tensor, step: int, progress: float, caution: float) -> Tensor:
         self.rate = self._peak.item() * caution * min(step / self.WARM_UP_STEPS, 1) * (1 - progress)
-        correction = self.correction if self.correction and self.correction.holds else None
-        change = self._deflation.softened(
-            gradient + correction.gradient() if correction else gradient, step
-        )
+        change = self._deflation.softened(gradient, step)
         for block in self._blocks:
             block.turn_into_step(change, step)
         change.mul_(self._shares).addcmul_(self._decay, self._values, value=-1)
-        change = self._deflation.shortened(change).mul_(self.rate)
-        self._values += correction.corrected(change, self.rate) if correction else change
+        return self._deflation.shortened(change).mul_(self.rate)
 
     def validated(self, loss: float, progress: float) -> None:
         pass
 
     def tensors(self) -> dict[str, Tensor]:
         parts: dict[Any, Any] = dict(enumerate(self._blocks)) | {"deflation": self._deflation}
-        parts |= {"tether": self.correction} if self.correction else {}
         return {"peak_rate": self._peak, "decay": self._decay} | {
             f"{k}.{name}": tensor
             for k, part in parts.items()
@@ -124,7 +108,7 @@ class PaperRecipe:
     def __init__(self, objective: Objective, rate: float) -> None:
         self._values = objective.values
         self.rate = rate
-        self.correction: EnergyCorrection | None = None
+        self.notes: list[str] = []
         # Decay would pull the logarithms of lengths and energies towards arbitrary units.
         self._decay = torch.zeros_like(self._values)
         for parameter, place in objective.places.items():
@@ -137,11 +121,11 @@ class PaperRecipe:
         weight = 1.0 if progress >= self.SECOND_STAGE else self.FIRST_EMPHASIS
         return Emphasis(energy=weight, stress=weight)
 
-    def step(self, gradient: Tensor, step: int, progress: float, caution: float) -> None:
+    def change(self, gradient: Tensor, step: int, progress: float, caution: float) -> Tensor:
         self.rate = caution * self._plateau[0].item()
-        self._values -= self.rate * self._decay * self._values
+        change = -self.rate * self._decay * self._values
         adamw(
-            [self._values],
+            [change],
             [gradient],
             [self._state["momentum"]],
             [self._state["variance"]],
@@ -155,6 +139,7 @@ class PaperRecipe:
             amsgrad=False,
             maximize=False,
         )
+        return change
 
     def validated(self, loss: float, progress: float) -> None:
         rate, stage, best, waited = self._plateau.tolist()

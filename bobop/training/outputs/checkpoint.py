@@ -12,7 +12,7 @@ from bobop.errors import InputError
 from bobop.model import BOBOP, restore
 from bobop.storage import ModelFile
 
-VERSION = 4
+VERSION = 5
 _PREFIX = "fit:"  # no module's tensor has a name like this
 
 
@@ -41,7 +41,7 @@ class Checkpoint:
         record = file.provenance.pop("checkpoint", None)
         if not isinstance(record, dict):
             raise InputError(f"{path}: a model file, but not a checkpoint")
-        if record.get("version") not in (1, 2, 3, VERSION):
+        if record.get("version") not in range(1, VERSION + 1):
             raise InputError(f"{path}: a checkpoint from a later bobop; upgrade to resume it")
         if record["version"] == 1:
             record |= {"stacked": False, "batch_bonds": None}
@@ -54,4 +54,18 @@ class Checkpoint:
             for name in list(file.tensors)
             if name.startswith(_PREFIX)
         }
+        if record["version"] < 5:
+            state = _with_named_helpers(record, state)
         return cls(restore(file), record, state)
+
+
+def _with_named_helpers(record: dict[str, Any], state: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Up to version 4, the guards shared one record, and the optimiser held the correction."""
+    guards = record.pop("guards")
+    record["force_loss"], *looks = guards["counts"]
+    record["helpers"] = {"anchors": {"has_cohesion": guards["fresh"], "looks": looks}}
+    if guards.get("hunt"):
+        record["helpers"]["hunt"] = {"looks": looks, "search": guards["hunt"]}
+    if record["version"] < 4:
+        record["lacking"] = ["optimizer.decay", "optimizer.deflation.", "energy_correction."]
+    return {k.replace("optimizer.tether.", "energy_correction."): t for k, t in state.items()}

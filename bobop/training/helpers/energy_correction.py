@@ -7,6 +7,8 @@ pass a frame. Until the next sample, each step is corrected implicitly against t
 as a Kalman filter would correct it, and the optimiser is given the model's smooth gradient.
 """
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -14,7 +16,10 @@ from torch import Tensor
 from bobop.data.labels import Array
 from bobop.training.data.examples import Examples
 from bobop.training.optimiser.deflation import Metric
+from bobop.training.optimiser.helper import Helper, Step
+from bobop.training.optimiser.loss import Emphasis
 from bobop.training.optimiser.objective import Objective
+from bobop.training.optimiser.recipes import SoapRecipe
 
 RANK = 16  # directions that are followed; along the rest, the gradient is held as it is
 SHARE = 0.2  # of the steps' work
@@ -31,11 +36,14 @@ FINAL_SHARE, FINAL_FRAMES, FINAL_RATE = 0.01, (128, 512), 0.01
 MAX_OFFSETS = SAMPLE_FRAMES[1] // FRAMES_AN_OFFSET  # a fit with more goes without
 MAX_NUMBERS = 1 << 25  # in a sample's gradients
 FOLLOWING = 0.02  # the share of each step's correction that goes into the smooth gradient
+SHARED = 1e-4  # the weight of the error that a batch's frames share, if lone atoms can absorb it
 FIRST_WEIGHT = 0.03  # it rises to 1; early errors are mostly the steps' own wandering
 
 
-class EnergyCorrection:
+class EnergyCorrection(Helper):
     """Each error is weighted so that the loss is the sum of their squares."""
+
+    name = "energy_correction"
 
     def __init__(self, objective: Objective, train: Examples, metric: Metric, seed: int) -> None:
         self._objective, self._train, self._metric, self._seed = objective, train, metric, seed
@@ -45,7 +53,7 @@ class EnergyCorrection:
         a_pair = 20 if objective.model.element_vectors is None else 1
         self._overhead = 1500 + a_pair * len(objective.model.elements) ** 2
         self._costs = train.bonds + self._overhead
-        self.state = {
+        self._state = {
             "slopes": values.new_zeros(RANK, len(values)),  # of the errors along each direction
             "steps": values.new_zeros(RANK, len(values)),  # the metric times those
             "rest": torch.zeros_like(values),
@@ -55,43 +63,63 @@ class EnergyCorrection:
             "counts": torch.zeros(2, dtype=torch.float64),  # samples, and the work until the next
         }
         self.sampled_at = 0  # a step
-        self._stiffness, self._errors, self._pulls = self.state["modes"].numpy()
-        self._misses, self._counts = self.state["misses"].numpy(), self.state["counts"].numpy()
+        self._stiffness, self._errors, self._pulls = self._state["modes"].numpy()
+        self._misses, self._counts = self._state["misses"].numpy(), self._state["counts"].numpy()
 
     @property
     def holds(self) -> bool:
         return bool(self._counts[0])
 
-    def is_awaited(self, progress: float) -> bool:
+    def _is_awaited(self, progress: float) -> bool:
         return progress < FIRST_PROGRESS and not self.holds
 
-    def gradient(self) -> Tensor:
-        pulls = torch.from_numpy(self._pulls).to(self.state["rest"])
-        return self.state["rest"].addmv(self.state["slopes"].T, pulls)
+    def emphasis(self, emphasis: Emphasis, progress: float) -> Emphasis:
+        """Once it holds the energies, a batch's own count only enough to check their drift."""
+        if self.holds:
+            emphasis = emphasis._replace(energy=SoapRecipe.FIRST_EMPHASIS)
+        if self.holds or self._is_awaited(progress):
+            emphasis = emphasis._replace(shared_energy=SHARED if self._objective.free else 1.0)
+        return emphasis
 
-    def corrected(self, change: Tensor, rate: float, following: float = FOLLOWING) -> Tensor:
+    def gradient(self, gradient: Tensor) -> Tensor:
+        return gradient + self._own_gradient() if self.holds else gradient
+
+    def change(self, change: Tensor, rate: float) -> Tensor:
+        return self._corrected(change, rate) if self.holds else change
+
+    def is_steady(self, number: int) -> bool:
+        """Energies wander between two samples."""
+        return not self.holds or self.sampled_at == number
+
+    def validated(self, entry: dict[str, Any], progress: float) -> dict[str, Any]:
+        return entry | {"valid_energy_rmse": None} if self._is_awaited(progress) else entry
+
+    def tensors(self) -> dict[str, Tensor]:
+        return self._state
+
+    def _own_gradient(self) -> Tensor:
+        pulls = torch.from_numpy(self._pulls).to(self._state["rest"])
+        return self._state["rest"].addmv(self._state["slopes"].T, pulls)
+
+    def _corrected(self, change: Tensor, rate: float, following: float = FOLLOWING) -> Tensor:
         """The optimiser's change of the values, after a backward Euler step on the energies."""
-        self._errors += (self.state["slopes"] @ change).cpu().numpy()
+        self._errors += (self._state["slopes"] @ change).cpu().numpy()
         excess = (2 * self._errors - self._pulls) / (1 + 2 * rate * self._stiffness)
         self._errors -= rate * self._stiffness * excess
         self._pulls += following * excess
-        change = change.addmv(self.state["steps"].T, torch.from_numpy(-rate * excess).to(change))
-        change[self._objective.offsets] = self.state["offsets"] @ change
+        change = change.addmv(self._state["steps"].T, torch.from_numpy(-rate * excess).to(change))
+        change[self._objective.offsets] = self._state["offsets"] @ change
         return change
 
-    def trained(
-        self, frames: list[int], bonds: float, step: int, rate: float, progress: float, loss: float
-    ) -> None:
-        """Called after each step. Its work is counted, not timed, so that a fit can be repeated.
-
-        `loss` is the running one of the steps, which is nearly all the forces'.
-        """
+    def stepped(self, step: Step) -> None:
+        """Its work is counted, not timed, so that a fit can be repeated."""
+        number, progress, frames, bonds, rate, loss, _ = step
         misses, processes = np.zeros(len(frames)), self._objective.processes
         errors = np.abs(self._objective.energy_errors)
         misses[processes.rank :: processes.size] = np.nan_to_num(errors, posinf=1e6)
         self._misses[frames] = processes.total(misses)
         self._counts[1] -= SHARE * (bonds + self._overhead)
-        may_start = FIRST_PROGRESS <= progress < min(LATEST_START, step / FEWEST_STEPS)
+        may_start = FIRST_PROGRESS <= progress < min(LATEST_START, number / FEWEST_STEPS)
         if self._counts[1] <= 0 and (self.holds or may_start):
             fewest, most = SAMPLE_FRAMES
             size = fewest * (most / fewest) ** progress**3
@@ -99,12 +127,15 @@ class EnergyCorrection:
             self._counts[1] /= np.clip(
                 np.sqrt(missed / (TOLERATED_MISS * loss + 1e-300)), 1, MAX_HASTE
             )
-            self.sampled_at = step
+            self.sampled_at = number
 
-    def finish(self, frames_seen: int, loss: float) -> None:
+    def finish(self, frames_seen: int, loss: float) -> bool:
         """One longer step, on a larger sample."""
-        size = np.clip(FINAL_SHARE * frames_seen, *FINAL_FRAMES)
-        self._linearise(size, FINAL_RATE, 1.0, loss)
+        if self.holds:
+            self._linearise(
+                np.clip(FINAL_SHARE * frames_seen, *FINAL_FRAMES), FINAL_RATE, 1.0, loss
+            )
+        return self.holds
 
     def _linearise(self, size: float, rate: float, weight: float, loss: float) -> float:
         """Take a new sample, and correct the values for what the last one did not foresee.
@@ -117,7 +148,7 @@ class EnergyCorrection:
         errors, slopes = self._errors_and_slopes(frames, weight / chances / len(self._train))
         if not (errors.isfinite().all() and slopes.isfinite().all()):
             return 0.0
-        objective, state, before = self._objective, self.state, self.gradient()
+        objective, state, before = self._objective, self._state, self._own_gradient()
         errors, slopes = self._beyond_offsets(errors, slopes)
         missed = errors.square().sum().item()
         boost = np.clip(LEAST_MISS * loss / (missed + 1e-300), 1, MAX_BOOST) ** 0.5
@@ -136,7 +167,7 @@ class EnergyCorrection:
         balance = (state["steps"] @ (before - state["rest"])).cpu().numpy()
         reach = 2 * rate / FOLLOWING
         self._pulls[:] = (reach * balance + 2 * self._errors) / (1 + reach * self._stiffness)
-        objective.values += self.corrected(torch.zeros_like(before), rate, following=0)
+        objective.values += self._corrected(torch.zeros_like(before), rate, following=0)
         objective.sync()
         return missed
 
@@ -174,5 +205,5 @@ class EnergyCorrection:
         solver = torch.linalg.pinv(compositions, rtol=1e-6)
         objective.values[objective.offsets] -= (solver @ errors).to(objective.values)
         absorbed = solver @ slopes
-        self.state["offsets"].copy_(-absorbed)[:, objective.offsets] = 0
+        self._state["offsets"].copy_(-absorbed)[:, objective.offsets] = 0
         return errors - compositions @ (solver @ errors), slopes - compositions @ absorbed
