@@ -2,8 +2,8 @@
 #include <atomic>
 
 #include "chunk.hpp"
-#include "parallel.hpp"
 #include "ordered_reduction.hpp"
+#include "thread_pool.hpp"
 
 namespace bobop {
 namespace {

@@ -1,8 +1,8 @@
 #include <atomic>
 
-#include "thread_pool.hpp"
 #include "kernel.hpp"
 #include "pair_terms.hpp"
+#include "thread_pool.hpp"
 
 namespace bobop {
 namespace {
@@ -96,7 +96,7 @@ struct Fitter::State {
     deal(pass.bonds, threads);
     auto sweep = [&](Stage stage) {
       std::atomic<size_t> taken{0};
-      pool.run(threads, [&](int thread) {
+      in_parallel(threads, [&](int thread) {
         Kernel& kernel = kernels.get(thread, mode);
         Pass own = pass;
         own.stage = stage;
@@ -134,9 +134,8 @@ struct Fitter::State {
   const bool repeatable;
   Folded folded;
   Groups groups;
-  std::vector<std::pair<int, int>> sizes;  // each group's, with its index
-  std::vector<std::vector<int>> shares;    // each thread's groups
-  ThreadPool pool;
+  std::vector<std::pair<int, int>> sizes;             // each group's, with its index
+  std::vector<std::vector<int>> shares;               // each thread's groups
   std::vector<double> bond_energies, bond_gradients;  // or their weights
 };
 

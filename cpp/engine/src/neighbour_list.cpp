@@ -5,7 +5,7 @@
 #include <cmath>
 
 #include "grid.hpp"
-#include "parallel.hpp"
+#include "thread_pool.hpp"
 
 namespace bobop {
 namespace {

@@ -6,6 +6,7 @@
 #include <chrono>
 #include <condition_variable>
 #include <deque>
+#include <memory>
 #include <mutex>
 #include <thread>
 #include <vector>
@@ -15,15 +16,13 @@ namespace {
 
 constexpr std::chrono::milliseconds patience{4};  // longer than the rest of a step takes
 
-}  // namespace
-
-struct ThreadPool::Helpers {
+struct Pool {
   struct Helper {
     std::atomic<bool> has_work{false};
     std::thread thread;
   };
 
-  ~Helpers() {
+  ~Pool() {
     announce([&] { dismissed = true; });
     for (Helper& helper : all) helper.thread.join();
   }
@@ -70,7 +69,7 @@ struct ThreadPool::Helpers {
     while (int(all.size()) < count) {
       Helper& helper = all.emplace_back();
       try {
-        helper.thread = std::thread(&Helpers::serve, this, std::ref(helper), int(all.size()));
+        helper.thread = std::thread(&Pool::serve, this, std::ref(helper), int(all.size()));
       } catch (const std::exception&) {
         return all.pop_back();
       }
@@ -86,20 +85,20 @@ struct ThreadPool::Helpers {
   std::vector<std::exception_ptr> failures;
 };
 
-ThreadPool::ThreadPool() = default;
-
-ThreadPool::~ThreadPool() { forget_after_fork(); }
-
 // The child of a fork() has none of the threads, so it can neither use nor join them.
-void ThreadPool::forget_after_fork() {
-  if (helpers_ && helpers_->process != getpid()) static_cast<void>(helpers_.release());
-}
+struct ForgetAfterFork {
+  void operator()(Pool* pool) const {
+    if (pool->process == getpid()) delete pool;
+  }
+};
 
-void ThreadPool::run(int threads, const std::function<void(int)>& work) {
+}  // namespace
+
+void in_parallel(int threads, const std::function<void(int)>& work) {
   if (threads <= 1) return work(0);
-  forget_after_fork();
-  if (!helpers_) helpers_ = std::make_unique<Helpers>();
-  Helpers& helpers = *helpers_;
+  thread_local std::unique_ptr<Pool, ForgetAfterFork> pool;
+  if (!pool || pool->process != getpid()) pool.reset(new Pool);
+  Pool& helpers = *pool;
   helpers.hire(threads - 1);
   const int helping = std::min(threads - 1, int(helpers.all.size()));
   helpers.work = &work;

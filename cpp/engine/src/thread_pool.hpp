@@ -3,23 +3,11 @@
 #pragma once
 
 #include <functional>
-#include <memory>
 
 namespace bobop {
 
-class ThreadPool {
- public:
-  ThreadPool();
-  ~ThreadPool();
-
-  // Runs work(0) ... work(threads - 1) at once, and rethrows the first failure.
-  void run(int threads, const std::function<void(int)>& work);
-
- private:
-  struct Helpers;
-  void forget_after_fork();
-
-  std::unique_ptr<Helpers> helpers_;
-};
+// Runs work(0) ... work(threads - 1) at once, and rethrows the first failure. Each calling thread
+// has a pool of its own, and the child of a fork() starts a new one. `work` must not call this.
+void in_parallel(int threads, const std::function<void(int)>& work);
 
 }  // namespace bobop
