@@ -112,12 +112,11 @@ def has_hole(model, depth):
 
 
 def test_the_hunt_closes_a_hole_that_a_plain_fit_leaves(eager):
-    narrow, options = emt_frames(24, rattle=0.04), {"epochs": 75, "anchors": False}
-    options["architecture"] = {}
-    # About one seed in three leaves a hole, and which ones do depends on the processor's rounding.
-    plain = (quick_fit(narrow, hunt=False, seed=seed, **options) for seed in range(20))
-    seed = next(seed for seed, model in enumerate(plain) if has_hole(model, 0.1))
-    hunted = quick_fit(narrow, seed=seed, **options)
+    """The stored model is a fit to these frames with no defences, and has a hole 0.3 eV deep."""
+    narrow = emt_frames(24, rattle=0.04)
+    options = {"init": FILES / "hole.bobop", "architecture": {}, "epochs": 40, "anchors": False}
+    assert has_hole(quick_fit(narrow, hunt=False, **options), 0.1)
+    hunted = quick_fit(narrow, **options)
     assert hunted.provenance["fit"]["hunt"]["holes"] > 0
     assert not has_hole(hunted, 0.05)
     assert errors(hunted, emt_frames(10, seed=1, rattle=0.04))["force_rmse"] < 10  # of 300 meV/Å
