@@ -39,6 +39,21 @@ class InTheCurrentFolder(Calculator):
         self.results = {"energy": 0.0, "forces": np.loadtxt("out.txt")}
 
 
+class AtAFixedPath(Calculator):
+    implemented_properties = ("energy", "forces")
+
+    def __init__(self):
+        super().__init__()
+        (place := Path("fixed").resolve()).mkdir(exist_ok=True)
+        self.place = place
+
+    def calculate(self, atoms=None, properties=("energy",), system_changes=all_changes):
+        super().calculate(atoms, properties, system_changes)
+        np.savetxt(self.place / "in.txt", atoms.positions)
+        subprocess.run(JOB, shell=True, cwd=self.place)
+        self.results = {"energy": 0.0, "forces": np.loadtxt(self.place / "out.txt")}
+
+
 class Wrapper(Calculator):
     implemented_properties = ("energy", "forces")
 

@@ -18,7 +18,14 @@ from ase import Atoms
 from ase.build import bulk
 from ase.calculators.emt import EMT
 from ase.calculators.mixing import SumCalculator
-from file_codes import Code, InTheCurrentFolder, Wrapper, through_os_system, wrapped_twice
+from file_codes import (
+    AtAFixedPath,
+    Code,
+    InTheCurrentFolder,
+    Wrapper,
+    through_os_system,
+    wrapped_twice,
+)
 from helpers import with_emt_labels
 from samples import ESPRESSO_HEAD, ESPRESSO_UNCONVERGED
 
@@ -95,6 +102,7 @@ def wait_for(condition):
         (wrapped_twice, "pool"),
         (InTheCurrentFolder, "workers"),
         (InTheCurrentFolder, "dask"),
+        (AtAFixedPath, "workers"),
     ],
 )
 def test_calculations_side_by_side_keep_their_own_labels(source, way):
@@ -117,7 +125,7 @@ def test_a_job_that_dies_in_silence_gets_no_earlier_output(here, kind):
 def test_an_output_at_a_fixed_path_serves_one_frame_alone(here):
     np.savetxt("old.txt", np.ones((4, 3)))
     second = outcomes(Code(f"cp '{here}/old.txt' out.txt"), count=2)[1]
-    assert second.failure == "it gave the very forces of another frame"
+    assert second.failure == "it gave the very results of another frame"
 
 
 @pytest.mark.parametrize(("directory", "up"), [(".", ""), ("dft", "../")])
@@ -184,6 +192,17 @@ def test_every_wrapped_calculator_must_converge(flag):
     assert outcomes(SumCalculator([EMT(), Wrapper(inner)]))[0].labels
     inner.converged = flag
     assert "did not converge" in outcomes(SumCalculator([EMT(), Wrapper(inner)]))[0].failure
+
+
+def test_a_sum_keeps_the_free_energy_that_only_one_of_its_parts_has():
+    class Smeared(EMT):
+        def calculate(self, *arguments):
+            super().calculate(*arguments)
+            self.results["free_energy"] = self.results["energy"] - 0.25
+
+    (outcome,) = outcomes(SumCalculator([Smeared(), Wrapper(EMT())]))
+    plain = EMT().get_potential_energy(frames(1)["00-000"])
+    assert outcome.labels.energy == pytest.approx(plain - 0.25)
 
 
 class Relaxes(EMT):

@@ -59,7 +59,7 @@ class Labeller(contextlib.ExitStack):
         self._executor: Executor | None = None
         self._worker: Worker | None = None
         self._at_once = math.inf
-        self._answers: set[bytes] = set()
+        self._answers: set[int] = set()
 
     @property
     def timeout(self) -> float | None:
@@ -143,11 +143,11 @@ class Labeller(contextlib.ExitStack):
 
     def _unless_repeated(self, outcome: Outcome) -> Outcome:
         """Such as when a job dies in silence, and its calculator reads a file of its own choice."""
-        forces = None if outcome.labels is None else outcome.labels.forces
-        if forces is not None and forces.any():
-            if forces.tobytes() in self._answers:
-                return Outcome(None, "it gave the very forces of another frame")
-            self._answers.add(forces.tobytes())
+        labels = outcome.labels
+        if labels is not None and labels.forces is not None and labels.forces.any():
+            if (answer := hash((labels.energy, labels.forces.tobytes()))) in self._answers:
+                return Outcome(None, "it gave the very results of another frame")
+            self._answers.add(answer)
         return outcome
 
     def _here(self, frames: Mapping[str, Atoms], deadline: float) -> Iterator[tuple[str, Outcome]]:

@@ -47,9 +47,7 @@ def ask(calculator: Any, frame: Atoms, needs_cell: bool, folders: Sequence[Path]
     earlier = [getattr(part, "atoms", None) for part in parts_of(calculator)]
     with warnings.catch_warnings(action="ignore"):
         forces, stress = np.array(atoms.get_forces(), dtype=float), None
-        energy = atoms.get_potential_energy()
-        # With smearing, the forces are the slopes of the free energy.
-        energy = getattr(calculator, "results", {}).get("free_energy", energy)
+        energy = _free_energy(calculator, atoms.get_potential_energy())
         try:
             stress = np.array(atoms.get_stress(voigt=False), float) if frame.pbc.all() else None
         except (PropertyNotImplementedError, NotImplementedError):
@@ -63,6 +61,20 @@ def ask(calculator: Any, frame: Atoms, needs_cell: bool, folders: Sequence[Path]
     labels = Labels(float(energy), forces, stress)
     labels.check(sent)
     return labels
+
+
+def _free_energy(calculator: Any, energy: float) -> float:
+    """With smearing, the forces are its slopes. ASE's sums drop it unless every part has one."""
+    results = getattr(calculator, "results", {})
+    if "free_energy" in results or "energy_contributions" not in results:
+        return results.get("free_energy", energy)
+    mixer = attributes_of(calculator).get("mixer")
+    parts = (
+        zip(mixer.weights, mixer.calcs, results["energy_contributions"], strict=True)
+        if mixer
+        else ()
+    )
+    return energy + sum(weight * (_free_energy(part, own) - own) for weight, part, own in parts)
 
 
 def _has_not_converged(calculator: Any) -> bool:

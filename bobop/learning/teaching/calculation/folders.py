@@ -12,11 +12,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import filelock
+
 from bobop.learning.teaching.calculation.wrappers import attributes_of, words_of
 
 PREFIX = "bobop-frame-"
 _ATTRIBUTES = ("directory", "_directory", "workdir", "work_dir", "rundir", "run_dir")
 _SEPARATORS = re.compile(r""">+\s*\S+|[\s<;&|='"]+""")
+_LOCK = ".bobop-lock"
 
 _watched = threading.local()
 
@@ -87,7 +90,8 @@ def fresh_folders(
             keep their meaning, and a file that is about to be written there raises
             UsesCurrentFolder. A log may be added to.
         shared: whether other calculations run at the same time. A program that is about to start
-            in the current folder then raises that too.
+            in the current folder then raises that too, and calculations that write to one full
+            path take turns.
     """
     here = Path.cwd()
     places = [
@@ -105,8 +109,10 @@ def fresh_folders(
             path = made[home].work  # kept relative if it was, since some codes cut a long one short
             own[key] = type(value)(path if os.path.isabs(value) else os.path.relpath(path, current))  # noqa: PTH117
         _listen()
-        _watched.state = list(made.values()), enter, shared
-        with contextlib.chdir(current) if enter else contextlib.nullcontext():
+        with contextlib.ExitStack() as held:
+            _watched.state = list(made.values()), enter, shared, held, set()
+            if enter:
+                held.enter_context(contextlib.chdir(current))
             yield [folder.root for folder in made.values()]
     finally:
         _watched.state = None
@@ -127,10 +133,12 @@ def _audit(event: str, arguments: tuple[Any, ...]) -> None:
         return
     if (state := getattr(_watched, "state", None)) is None:
         return
-    folders, has_entered, shared = state
+    folders, has_entered, shared, held, locked = state
     if event == "open":
         place, _, flags = arguments
         if isinstance(place, int) or flags & os.O_APPEND or not flags & (os.O_WRONLY | os.O_RDWR):
+            return
+        if flags & os.O_EXCL or os.fsdecode(place).endswith(_LOCK):  # no other can be using it
             return
         command = None
     else:
@@ -142,3 +150,8 @@ def _audit(event: str, arguments: tuple[Any, ...]) -> None:
     is_here = not path.is_absolute() or Path.cwd() in (path, path.parent)
     if is_here and not (own or has_entered) and (shared or not command):
         raise UsesCurrentFolder
+    is_file = not command and (path.is_file() or not path.exists())
+    if shared and is_file and not own and path not in locked:
+        locked.add(path)
+        with contextlib.suppress(OSError, NotImplementedError):
+            held.enter_context(filelock.FileLock(path.with_name(f".{path.name}{_LOCK}")))
