@@ -8,7 +8,6 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import BaseCalculator
 from numpy.typing import ArrayLike
-from scipy.signal import find_peaks
 
 from bobop.analysis.crystals import bare, scaled, shortest_bond
 from bobop.data.labels import Array
@@ -28,6 +27,8 @@ class Curve:
         Args:
             depth: shallower minima are left out.
         """
+        from scipy.signal import find_peaks  # slow to import, and seldom needed
+
         places, found = find_peaks(-self.energies, prominence=depth)
         return list(
             zip(self.coordinates[places].tolist(), found["prominences"].tolist(), strict=True)

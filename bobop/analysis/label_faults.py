@@ -9,7 +9,6 @@ from collections.abc import Sequence
 
 import numpy as np
 from ase import units
-from scipy.stats import spearmanr
 
 from bobop.analysis.errors import Comparison
 from bobop.data.checks.stresses import remedy
@@ -65,6 +64,8 @@ def _factor(comparisons: Sequence[Comparison]) -> float | None:
     forces = np.concatenate([np.ravel(c.predicted.forces) for c in comparisons])  # type: ignore[arg-type]
     if not errors.size or not np.mean(errors**2) < FORCES_AGREE**2 * np.mean(forces**2):
         return None
+    from scipy.stats import spearmanr  # slow to import, and needed only with stresses
+
     stresses, upper = _stresses(comparisons), (..., *np.triu_indices(3))
     # Forces do not fix the pressure that all frames share, so it is taken out in one of two ways.
     shapes = stresses - np.trace(stresses, axis1=2, axis2=3)[..., None, None] * np.eye(3) / 3
