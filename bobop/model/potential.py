@@ -1,6 +1,7 @@
 """The potential: blocks and heads in, energies out."""
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 from typing import Any, cast
 
@@ -102,13 +103,18 @@ class BOBOP(nn.Module):
             sharing.unshare(self)
         super().__setattr__(name, value)
         if name in ("basis", "mixing") and not self._modulation_fits():
-            self.modulation = None
+            self._drop_modulation(f"it was sized for the old {name}")
 
     def load_state_dict(self, state_dict: Any, strict: bool = True, assign: bool = False) -> Any:
         """The state of a model without a modulation leaves this one without, too."""
         if strict and not any(name.startswith("modulation.") for name in state_dict):
-            self.modulation = None
+            self._drop_modulation("the state that is loaded has none")
         return super().load_state_dict(state_dict, strict, assign)
+
+    def _drop_modulation(self, reason: str) -> None:
+        if self.modulation is not None:
+            warnings.warn(f"the model loses its modulation, since {reason}", stacklevel=3)
+            self.modulation = None
 
     def _modulation_fits(self) -> bool:
         if (modulation := getattr(self, "modulation", None)) is None:

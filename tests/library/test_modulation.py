@@ -119,7 +119,8 @@ def test_a_preset_still_takes_other_sizes_and_the_state_of_a_plain_model():
     model.load_state_dict(plain.state_dict())
     assert_same_results(evaluate(model, atoms), evaluate(plain, atoms))
     model = two_ended()
-    model.mixing = blocks.ZetaMixing(2, model.mixing.shapes, channels=7).double()
+    with pytest.warns(UserWarning, match="loses its modulation"):
+        model.mixing = blocks.ZetaMixing(2, model.mixing.shapes, channels=7).double()
     model.bond_order = heads.BondOrderHead(7).double()
     assert model.modulation is None
     assert evaluate(model, atoms)["energy"] == pytest.approx(model(atoms).energy.item())
