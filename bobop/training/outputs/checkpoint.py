@@ -29,7 +29,7 @@ class Checkpoint:
     def write(self, path: Path) -> None:
         file = self.model._to_file()
         state = {_PREFIX + name: t.cpu().contiguous().numpy() for name, t in self.tensors.items()}
-        provenance = file.provenance | {"checkpoint": {"version": VERSION, **self.record}}
+        provenance = file.provenance | {"checkpoint": self.record | {"version": VERSION}}
         dataclasses.replace(file, tensors=file.tensors | state, provenance=provenance).write(path)
 
     @classmethod
