@@ -34,7 +34,7 @@ from bobop.training.guards.hunt import Hunt
 from bobop.training.guards.search import Search
 from bobop.training.helpers.callbacks import Callback, UsersHelper
 from bobop.training.helpers.energy_correction import MAX_OFFSETS, EnergyCorrection
-from bobop.training.optimiser.helper import Helper
+from bobop.training.helpers.helper import Helper
 from bobop.training.optimiser.loop import Loop
 from bobop.training.optimiser.objective import EngineObjective, Objective
 from bobop.training.optimiser.offsets import needed_beside, solve_offsets

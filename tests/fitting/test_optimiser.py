@@ -14,8 +14,8 @@ from bobop import engine
 from bobop.blocks import Whitening
 from bobop.training.data.examples import Batch, Examples
 from bobop.training.helpers.energy_correction import EnergyCorrection
+from bobop.training.helpers.helper import Step
 from bobop.training.optimiser.deflation import Deflation
-from bobop.training.optimiser.helper import Step
 from bobop.training.optimiser.objective import EngineObjective, Objective
 from bobop.training.optimiser.process_group import ProcessGroup
 from bobop.training.optimiser.soap import SoapBlock

@@ -12,7 +12,7 @@ from bobop.training.guards import published
 from bobop.training.guards.guard import Guard, mean_energy_slopes
 from bobop.training.guards.penalty import penalty, pull
 from bobop.training.guards.weak_matter import GENTLE_PUSH, LoneMolecules, molecules_of
-from bobop.training.optimiser.helper import Step
+from bobop.training.helpers.helper import Step
 from bobop.training.optimiser.loss import Push, Sums
 from bobop.training.optimiser.objective import Objective
 

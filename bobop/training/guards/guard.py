@@ -7,7 +7,7 @@ from torch import Tensor
 
 from bobop.data.labels import Array
 from bobop.training.data.examples import Batch
-from bobop.training.optimiser.helper import Helper, Step
+from bobop.training.helpers.helper import Helper, Step
 from bobop.training.optimiser.loss import Sums
 from bobop.training.optimiser.objective import Objective
 

@@ -9,7 +9,7 @@ from bobop.training.data.examples import Batch
 from bobop.training.guards.guard import Guard, mean_energy_slopes
 from bobop.training.guards.penalty import penalty, pull
 from bobop.training.guards.search import Search, Suspect
-from bobop.training.optimiser.helper import Step
+from bobop.training.helpers.helper import Step
 from bobop.training.optimiser.loss import Push, Sums
 from bobop.training.optimiser.objective import Objective
 

@@ -1,1 +1,1 @@
-"""The helpers of a fit that are no guards: the energy correction, and callbacks of the user."""
+"""What a helper of a fit is, and those that are no guards: the correction and the callbacks."""

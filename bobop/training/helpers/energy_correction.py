@@ -15,8 +15,8 @@ from torch import Tensor
 
 from bobop.data.labels import Array
 from bobop.training.data.examples import Examples
+from bobop.training.helpers.helper import Helper, Step
 from bobop.training.optimiser.deflation import Metric
-from bobop.training.optimiser.helper import Helper, Step
 from bobop.training.optimiser.loss import Emphasis
 from bobop.training.optimiser.objective import Objective
 from bobop.training.optimiser.recipes import SoapRecipe

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from bobop.training.data.examples import Batch, Examples, partition
+from bobop.training.helpers.helper import Helper, Step
 from bobop.training.optimiser.budget import Budget
 from bobop.training.optimiser.constraints import Constraints
-from bobop.training.optimiser.helper import Helper, Step
 from bobop.training.optimiser.loss import Emphasis, Push, Sums
 from bobop.training.optimiser.objective import Objective
 from bobop.training.optimiser.recipes import Recipe

@@ -7,8 +7,8 @@ from typing import Any
 from torch import Tensor
 
 from bobop.training.data.examples import Batch, Examples
+from bobop.training.helpers.helper import Helper
 from bobop.training.optimiser.constraints import Constraints
-from bobop.training.optimiser.helper import Helper
 from bobop.training.optimiser.loss import Sums
 from bobop.training.optimiser.objective import Objective
 from bobop.training.optimiser.offsets import solve_offsets
