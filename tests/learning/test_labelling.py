@@ -11,6 +11,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 from unittest.mock import MagicMock
 
+import e3nn.o3
 import numpy as np
 import psutil
 import pytest
@@ -203,6 +204,16 @@ def test_a_sum_keeps_the_free_energy_that_only_one_of_its_parts_has():
     (outcome,) = outcomes(SumCalculator([Smeared(), Wrapper(EMT())]))
     plain = EMT().get_potential_energy(frames(1)["00-000"])
     assert outcome.labels.energy == pytest.approx(plain - 0.25)
+
+
+def test_whatever_else_a_calculator_holds_is_left_alone():
+    class Touchy:
+        def __getattr__(self, name):
+            raise KeyError(name)
+
+    teacher = EMT()
+    teacher.held = [e3nn.o3.Irrep("1o"), Touchy()]  # the first is a tuple that has no length
+    assert outcomes(teacher)[0].labels
 
 
 class Relaxes(EMT):

@@ -16,7 +16,10 @@ _INCIDENTAL = ("dir", "path", "command", "label", "txt", "port", "socket", "ncor
 
 
 def is_calculator(value: Any) -> bool:
-    return hasattr(value, "get_forces") and not isinstance(value, type | Atoms)
+    try:
+        return hasattr(value, "get_forces") and not isinstance(value, type | Atoms)
+    except Exception:  # an object may answer an unknown name in any way
+        return False
 
 
 def attributes_of(value: Any) -> dict[str, Any]:
@@ -38,14 +41,17 @@ def parts_of(calculator: Any) -> list[Any]:
 def _may_hold(value: Any) -> bool:
     is_plain = isinstance(value, str | Real | np.ndarray | Atoms | type | ModuleType | None)
     # A network has thousands of members, and a logger leads to all the others.
-    return not is_plain and not type(value).__module__.startswith(("torch", "logging"))
+    homes = (str(kind.__module__) for kind in type(value).__mro__)
+    return not is_plain and not any(home.startswith(("torch.", "logging")) for home in homes)
 
 
 def _held_by(value: Any) -> Iterable[Any]:
+    """A subclass's own methods are not called, since they may do anything."""
     if isinstance(value, dict):
-        return list(value.values())
-    if isinstance(value, list | tuple | set):
-        return list(value)
+        return list(dict.values(value))
+    for kind in (list, tuple, set):
+        if isinstance(value, kind):
+            return list(kind.__iter__(value))  # type: ignore[arg-type]
     if isinstance(value, MethodType):
         return [value.__self__]
     return list(attributes_of(value).values())
