@@ -106,8 +106,8 @@ class Loop:
         for warning in survey(frames).warnings if (frames := self.frames()) else ():
             self._warn_once(warning)
 
-    def _warn_once(self, warning: str) -> None:
-        if (kind := re.sub(r"[\d.]", "", warning)[:20]) not in self._warned_of:
+    def _warn_once(self, warning: str | None) -> None:
+        if warning and (kind := re.sub(r"[\d.]", "", warning)[:20]) not in self._warned_of:
             self._warned_of.add(kind)
             log.warning("%s", warning)
 
@@ -237,13 +237,12 @@ class Loop:
 
     def _close_round(self, index: int) -> None:
         labels, student = self.folder.labels(), self.folder.student(index)
-        found = self._misses(student if student.exists() else None)
+        judge = self._calculator(student) if student.exists() else None
+        found = screening.misses(judge, labels) if judge else {}
         self._set_aside(screening.wild_labels(labels, found))
         new = self._of_round(index, labels)
-        if self._data and index:
-            judge = BOBOPCalculator(student, threads=self.threads, skin=0.0)
-            if warning := screening.other_zero(judge, self._data, list(new.values())):
-                self._warn_once(warning)
+        if judge and self._data and index:
+            self._warn_once(screening.other_zero(judge, self._data, list(new.values())))
         entry = self.state["open_round"] | self._score(new, found if index else {})
         model = self._fit(index)
         # A first student has only now been able to judge the labels.
@@ -259,11 +258,11 @@ class Loop:
         if index:
             student.unlink()
 
+    def _calculator(self, model: Any) -> BOBOPCalculator:
+        return BOBOPCalculator(model, threads=self.threads, skin=0.0)
+
     def _misses(self, model: Any) -> dict[str, screening.Miss]:
-        if model is None:
-            return {}
-        student = BOBOPCalculator(model, threads=self.threads, skin=0.0)
-        return screening.misses(student, self.folder.labels())
+        return screening.misses(self._calculator(model), self.folder.labels())
 
     def _set_aside(self, wild: dict[str, str]) -> None:
         self.wild = self.state["wild"] = wild
